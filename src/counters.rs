@@ -15,10 +15,16 @@ pub enum Counter {
     IoErrors,
     GcStallMicros,
     ZonesReclaimed,
+    /// The hard disk's part of `DeviceBytes` and of `Flushes`.
+    DiskBytes,
+    DiskFlushes,
+    /// File data that MIOS steered to the disk, and its part of `PaddingBytes`.
+    SteeredBytes,
+    DiskPaddingBytes,
 }
 
 /// How many counters there are.
-pub const COUNTERS: usize = Counter::ZonesReclaimed as usize + 1;
+pub const COUNTERS: usize = Counter::DiskPaddingBytes as usize + 1;
 
 #[derive(Debug, Default)]
 pub struct Counters([AtomicU64; COUNTERS]);

@@ -10,6 +10,8 @@ mod blank;
 mod error;
 mod file;
 mod medium;
+pub mod mios;
+mod pair;
 mod pmem;
 pub mod queue;
 mod ruled;
@@ -24,6 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::error::OpenError;
 pub use self::medium::{Access, Medium};
+pub use self::pair::{Pair, Tier};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
 /// The kinds of medium.
@@ -131,6 +134,11 @@ pub trait ZonedDevice: Send + Sync {
     fn backend(&self) -> Backend;
 
     fn geometry(&self) -> Geometry;
+
+    /// The two devices that this one is made of, if it is.
+    fn pair(&self) -> Option<&Pair> {
+        None
+    }
 
     /// The state of every zone, in order.
     fn report(&self) -> Result<Vec<ZoneReport>, DeviceError>;

@@ -1,7 +1,8 @@
 //! The one way to a device: commands are queued in the order they were planned, and run later.
 //!
 //! Planning happens under the volume's lock and costs no I/O. Since one thread at a time runs the
-//! queue, in order, a plan that keeps the zone rules is carried out within them.
+//! queue, in order, a plan that keeps the zone rules is carried out within them. Each device
+//! of a pair has its own rules, and so its own *lane*: nothing on the fast one waits for the disk.
 //!
 //! Invariants:
 //! - A queued write is readable at once.
@@ -9,15 +10,18 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::{DeviceError, ZonedDevice};
+use super::{DeviceError, Tier, ZonedDevice};
 use crate::blocks::Blocks;
 use crate::counters::{Counter, Counters};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
+
+/// The blocks that may wait for the disk before they count as everyone's backlog.
+const MAX_DISK_BACKLOG: usize = 16 << 10;
 
 /// Blocks that several writes may share.
 #[derive(Clone)]
@@ -63,28 +67,49 @@ struct Commands {
     waiting: Vec<Command>,
 }
 
-pub struct Queue {
-    device: Arc<dyn ZonedDevice>,
-    pub counters: Counters,
+/// The commands for one device.
+#[derive(Default)]
+struct Lane {
     commands: Mutex<Commands>,
     backlog: AtomicUsize,
+    /// The blocks of the batch being run.
+    running: AtomicUsize,
     runner: Mutex<()>,
     /// The kernel reports a write-back error to one flush only, so flushes take turns.
     flusher: Mutex<()>,
+}
+
+pub struct Queue {
+    device: Arc<dyn ZonedDevice>,
+    pub counters: Counters,
+    /// By tier.
+    lanes: [Lane; 2],
+    fast_zones: u32,
+    /// The disk's commands that a flush must cover, and how many of those one has.
+    disk_queued: AtomicU64,
+    disk_flushed: AtomicU64,
     failure: OnceLock<String>,
 }
 
 impl Queue {
     pub fn new(device: Arc<dyn ZonedDevice>) -> Queue {
         Queue {
+            fast_zones: device.pair().map_or(u32::MAX, |pair| pair.on_disk(ZoneId(0)).0),
             device,
             counters: Counters::default(),
-            commands: Mutex::default(),
-            backlog: AtomicUsize::new(0),
-            runner: Mutex::new(()),
-            flusher: Mutex::new(()),
+            lanes: Default::default(),
+            disk_queued: AtomicU64::new(0),
+            disk_flushed: AtomicU64::new(0),
             failure: OnceLock::new(),
         }
+    }
+
+    pub fn tier(&self, zone: ZoneId) -> Tier {
+        Tier::of(zone, self.fast_zones)
+    }
+
+    fn lane(&self, tier: Tier) -> &Lane {
+        &self.lanes[tier as usize]
     }
 
     /// The device, for questions. Commands go through the queue.
@@ -97,16 +122,35 @@ impl Queue {
         self.failure.get().map(String::as_str)
     }
 
-    /// The blocks that wait for someone to run the queue.
+    /// The blocks that wait for someone to call [`Queue::drain`].
     pub fn backlog(&self) -> usize {
-        self.backlog.load(Ordering::Relaxed)
+        self.waiting(Tier::Fast) + self.waiting(Tier::Disk).saturating_sub(MAX_DISK_BACKLOG)
+    }
+
+    /// The blocks that wait for someone to run a device's lane.
+    pub fn waiting(&self, tier: Tier) -> usize {
+        self.lane(tier).backlog.load(Ordering::Relaxed)
+    }
+
+    /// The blocks that wait for a device or are being written to it.
+    pub fn unwritten(&self, tier: Tier) -> usize {
+        self.waiting(tier) + self.lane(tier).running.load(Ordering::Relaxed)
     }
 
     pub fn append(&self, at: BlockAddr, data: Buffer) {
-        let blocks = data.blocks().len();
+        self.append_padding(at, data);
+        self.owe_flush(at.zone);
+    }
+
+    /// Appends blocks that nothing depends on, so that no flush of the disk is made for them.
+    pub fn append_padding(&self, at: BlockAddr, data: Buffer) {
+        let (blocks, tier) = (data.blocks().len(), self.tier(at.zone));
         self.counters.add(Counter::DeviceBytes, blocks as u64 * BLOCK_BYTES);
-        let waiting = &mut self.commands.lock().waiting;
-        self.backlog.fetch_add(blocks, Ordering::Relaxed);
+        if tier == Tier::Disk {
+            self.counters.add(Counter::DiskBytes, blocks as u64 * BLOCK_BYTES);
+        }
+        let waiting = &mut self.lane(tier).commands.lock().waiting;
+        self.lane(tier).backlog.fetch_add(blocks, Ordering::Relaxed);
         // Joining the zone's last write moves this one forward, which can only free an active
         // slot sooner.
         match waiting.iter_mut().rev().find(|command| command.zone == at.zone) {
@@ -137,16 +181,35 @@ impl Queue {
     }
 
     fn push(&self, zone: ZoneId, action: Action) {
-        self.commands.lock().waiting.push(Command { zone, action });
+        self.lane(self.tier(zone)).commands.lock().waiting.push(Command { zone, action });
+        self.owe_flush(zone);
     }
 
-    /// Returns once every command queued before the call has run.
+    /// Called once a command is in its lane, so that a flush which counts it also runs it.
+    fn owe_flush(&self, zone: ZoneId) {
+        if self.tier(zone) == Tier::Disk {
+            self.disk_queued.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+
+    /// Writes the backlog out.
     pub fn drain(&self) -> io::Result<()> {
-        let _runner = self.runner.lock();
+        self.drain_lane(Tier::Fast)?;
+        if self.waiting(Tier::Disk) > MAX_DISK_BACKLOG {
+            self.drain_lane(Tier::Disk)?;
+        }
+        Ok(())
+    }
+
+    /// Returns once every command queued for a device before the call has run.
+    pub fn drain_lane(&self, tier: Tier) -> io::Result<()> {
+        let lane = self.lane(tier);
+        let _runner = lane.runner.lock();
         self.check()?;
         let batch = {
-            let mut commands = self.commands.lock();
-            self.backlog.store(0, Ordering::Relaxed);
+            let mut commands = lane.commands.lock();
+            lane.running.store(self.waiting(tier), Ordering::Relaxed);
+            lane.backlog.store(0, Ordering::Relaxed);
             commands.running = Arc::new(std::mem::take(&mut commands.waiting));
             commands.running.clone()
         };
@@ -156,17 +219,37 @@ impl Queue {
                 self.fail(format!("a write to zone {} failed: {error}", command.zone))
             })?;
         }
-        self.commands.lock().running = Arc::default();
+        lane.commands.lock().running = Arc::default();
+        lane.running.store(0, Ordering::Relaxed);
         Ok(())
     }
 
-    /// Returns once every command queued before the call is durable.
+    /// Returns once every command queued before the call is durable. The disk is left alone if it
+    /// has none that is not.
     pub fn flush(&self) -> io::Result<()> {
-        self.drain()?;
-        let _flusher = self.flusher.lock();
+        if self.disk_flushed.load(Ordering::SeqCst) < self.disk_queued.load(Ordering::SeqCst) {
+            self.flush_lane(Tier::Disk)?;
+        }
+        self.flush_lane(Tier::Fast)
+    }
+
+    /// Returns once every command queued for a device before the call is durable.
+    pub fn flush_lane(&self, tier: Tier) -> io::Result<()> {
+        let covered = self.disk_queued.load(Ordering::SeqCst);
+        self.drain_lane(tier)?;
+        let _flusher = self.lane(tier).flusher.lock();
         self.check()?;
         self.counters.add(Counter::Flushes, 1);
-        self.device.flush().map_err(|error| self.fail(format!("a flush failed: {error}")))
+        let flushed = match self.device.pair() {
+            Some(pair) => pair.flush_member(tier),
+            None => self.device.flush(),
+        };
+        flushed.map_err(|error| self.fail(format!("a flush failed: {error}")))?;
+        if tier == Tier::Disk {
+            self.counters.add(Counter::DiskFlushes, 1);
+            self.disk_flushed.fetch_max(covered, Ordering::SeqCst);
+        }
+        Ok(())
     }
 
     /// Reads blocks that were appended, whether or not they have reached the device.
@@ -175,7 +258,7 @@ impl Queue {
         // Writes are sequential, so whatever is still queued is a suffix of the range.
         let mut on_device = blocks.len();
         {
-            let commands = self.commands.lock();
+            let commands = self.lane(self.tier(at.zone)).commands.lock();
             for command in commands.running.iter().chain(&commands.waiting) {
                 let Action::Append { offset, parts } = &command.action else { continue };
                 let mut position = *offset as usize;

@@ -63,7 +63,7 @@ impl BhbDp {
         if self.variant == Variant::Full && heat < self.default && outlived {
             heat += 1;
         }
-        Placed { class: Class(heat as u8 - 1), state: balance as u32, note: 0.0 }
+        Placed { class: Class(heat as u8 - 1), state: balance as u32, ..Placed::default() }
     }
 }
 

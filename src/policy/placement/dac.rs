@@ -16,7 +16,7 @@ impl Dac {
 
     fn place(&self, level: u32) -> Placed {
         let level = level.min(self.hottest);
-        Placed { class: Class((self.hottest - level) as u8), state: level, note: 0.0 }
+        Placed { class: Class((self.hottest - level) as u8), state: level, ..Placed::default() }
     }
 }
 

@@ -23,7 +23,7 @@ impl Fadac {
         let coldest = self.classes - 1;
         let heat =
             bounds.take(coldest.into()).take_while(|&bound| f64::from(count) > bound).count();
-        Placed { class: Class(coldest - heat as u8), state: count, note: 0.0 }
+        Placed { class: Class(coldest - heat as u8), state: count, ..Placed::default() }
     }
 }
 

@@ -56,6 +56,7 @@ impl Placement for Mdc {
             class: Class(0),
             state: super::span::encode(now - penultimate),
             note: note(penultimate),
+            life: None,
         }
     }
 
@@ -68,6 +69,7 @@ impl Placement for Mdc {
             class: Class((class as u8).clamp(1, self.classes - 1)),
             state: stamp.state,
             note: note(penultimate),
+            life: None,
         }
     }
 

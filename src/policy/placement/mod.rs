@@ -131,6 +131,9 @@ pub struct Placed {
     /// When the data is thought to have been updated last but one, or 0 for no estimate. It is
     /// averaged into [`ZoneView::note`], and orders a sort buffer.
     pub note: f64,
+    /// The blocks that users are expected to write while the data stays, if the policy predicts
+    /// that. A volume with a hard disk chooses the device by it.
+    pub life: Option<u64>,
 }
 
 impl Placed {

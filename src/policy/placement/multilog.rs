@@ -39,7 +39,7 @@ impl MultiLog {
 
     fn enter(&mut self, log: usize, run: &Run) -> Placed {
         self.logs[log].live += f64::from(run.blocks);
-        Placed { class: Class(log as u8), state: log as u32, note: 0.0 }
+        Placed { class: Class(log as u8), state: log as u32, ..Placed::default() }
     }
 }
 

@@ -79,6 +79,7 @@ impl Sfs {
             class: Class(class as u8),
             state: (group.segment as u32) << 16 | u32::from(writes),
             note: 0.0,
+            life: None,
         }
     }
 

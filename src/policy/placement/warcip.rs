@@ -97,7 +97,7 @@ impl Placement for Warcip {
 
     fn gc_write(&mut self, run: &Run, stamp: Stamp, _: &ZoneView) -> Placed {
         let state = super::span::encode(run.now.since(stamp.written) as f64);
-        Placed { class: Class(self.clusters.len() as u8), state, note: 0.0 }
+        Placed { class: Class(self.clusters.len() as u8), state, ..Placed::default() }
     }
 
     fn save(&self) -> Vec<u8> {

@@ -121,14 +121,15 @@ impl Bit {
         table.map_or(UNKNOWN_LIFE, |table| survival::median_life(&table.evidence, table.guess))
     }
 
-    /// The class for a run of that context and age. A pin stands in for the prediction.
-    fn class(&mut self, run: &Run, context: Context, age: f64) -> Class {
+    /// The class for a run of that context and age, and its wait in blocks. A pin stands in for the
+    /// prediction.
+    fn class(&mut self, run: &Run, context: Context, age: f64) -> (Class, Option<u64>) {
         let (bar, now) = (self.bar, self.now);
         let pinned = run.file.pin.map(|blocks| blocks as f64 / self.turn);
         let wait = pinned.unwrap_or_else(|| self.table(context).wait(age, bar, now));
         let zone = f64::from(self.zone_blocks) / self.turn;
         self.scale.plan(now, scaled_classes(self.classes), zone, bar);
-        self.scale.place(wait, f64::from(run.blocks) / self.turn)
+        (self.scale.place(wait, f64::from(run.blocks) / self.turn), Some((wait * self.turn) as u64))
     }
 }
 
@@ -163,20 +164,20 @@ impl Placement for Bit {
         let sweeping = matches!(context, Context::Overwrite(h) if h.region >= Regions::HOT_BELOW)
             && sequel.behind >= u64::from(self.zone_blocks / 2);
         let class = self.sweep_class().filter(|_| sweeping && run.file.pin.is_none());
-        let class = class.unwrap_or_else(|| self.class(run, context, 0.0));
+        let (class, life) = class.map_or_else(|| self.class(run, context, 0.0), |c| (c, None));
         self.traffic[usize::from(class.0)].written += u64::from(run.blocks);
-        Placed { class, state: context.pack(), note: 0.0 }
+        Placed { class, state: context.pack(), note: 0.0, life }
     }
 
     fn gc_write(&mut self, run: &Run, stamp: Stamp, victim: &ZoneView) -> Placed {
         self.now = self.turns(run.now);
         let age = self.now - self.turns(stamp.written);
-        let class = self.class(run, Context::unpack(stamp.state), age);
+        let (class, life) = self.class(run, Context::unpack(stamp.state), age);
         self.traffic[usize::from(class.0)].copied_in += u64::from(run.blocks);
         if let Some(source) = self.traffic.get_mut(usize::from(victim.class.0)) {
             source.copied_out += u64::from(run.blocks);
         }
-        Placed { class, state: stamp.state, note: 0.0 }
+        Placed { class, state: stamp.state, note: 0.0, life }
     }
 
     fn collecting(&mut self, victim: &ZoneView, now: Clock) {

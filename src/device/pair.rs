@@ -1,0 +1,201 @@
+//! A fast device and a hard disk as one row of zones: the fast device's, and then the disk's.
+//!
+//! Each member keeps its own zone limits and its own cache. A power cut may take either cache and
+//! spare the other, which is no worse than what it can do to two zones of one device.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::mios::Scheduler;
+use super::ruled::{Ruled, Store};
+use super::rules::Rules;
+use super::{Access, Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
+use crate::units::{Block, BlockAddr, ZoneId};
+
+/// One of a volume's devices. A volume with one device has only the fast tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    Fast,
+    Disk,
+}
+
+impl Tier {
+    pub const BOTH: [Tier; 2] = [Tier::Fast, Tier::Disk];
+
+    /// The tier of a zone, where the fast device has that many.
+    pub fn of(zone: ZoneId, fast_zones: u32) -> Tier {
+        if zone.0 < fast_zones { Tier::Fast } else { Tier::Disk }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Tier::Fast => "fast",
+            Tier::Disk => "hdd",
+        }
+    }
+}
+
+pub struct Pair {
+    /// It is dropped first, so whoever has waited for the fast device's lock finds both free.
+    disk: Arc<dyn ZonedDevice>,
+    fast: Arc<dyn ZonedDevice>,
+    fast_zones: u32,
+    /// For messages.
+    pub disk_path: String,
+    /// Hears of all that the disk does, while MIOS is on.
+    mios: Mutex<Option<Scheduler>>,
+    made: Instant,
+}
+
+impl Pair {
+    pub fn new(fast: Arc<dyn ZonedDevice>, disk: Arc<dyn ZonedDevice>, disk_path: String) -> Pair {
+        let (fast_zones, made) = (fast.geometry().zones, Instant::now());
+        Pair { disk, fast, fast_zones, disk_path, mios: Mutex::new(None), made }
+    }
+
+    /// A pair whose disk is gone, so that no block of it can be read.
+    pub fn without_disk(fast: Arc<dyn ZonedDevice>, disk: Geometry, disk_path: String) -> Pair {
+        let absent = Ruled::new(Absent, disk, Access::Read, Rules::emulated(&disk));
+        Pair::new(fast, Arc::new(absent), disk_path)
+    }
+
+    pub fn tier(&self, zone: ZoneId) -> Tier {
+        Tier::of(zone, self.fast_zones)
+    }
+
+    /// One device, for questions. Its zones are numbered from 0.
+    pub fn member(&self, tier: Tier) -> &dyn ZonedDevice {
+        match tier {
+            Tier::Fast => &*self.fast,
+            Tier::Disk => &*self.disk,
+        }
+    }
+
+    /// The pair's number for a zone of the disk.
+    pub fn on_disk(&self, zone: ZoneId) -> ZoneId {
+        ZoneId(self.fast_zones + zone.0)
+    }
+
+    pub fn flush_member(&self, tier: Tier) -> Result<(), DeviceError> {
+        if tier == Tier::Fast {
+            return self.fast.flush();
+        }
+        self.with_mios(|mios, _| mios.flush_began());
+        let result = self.disk.flush();
+        self.with_mios(|mios, _| mios.flush_ended());
+        result.map_err(|error| self.blame_disk(error))
+    }
+
+    pub fn set_mios(&self, scheduler: Option<Scheduler>) {
+        *self.mios.lock() = scheduler;
+    }
+
+    /// Gives the scheduler and its clock to `ask`, if MIOS is on.
+    pub fn with_mios<T>(&self, ask: impl FnOnce(&mut Scheduler, Duration) -> T) -> Option<T> {
+        self.mios.lock().as_mut().map(|mios| ask(mios, self.made.elapsed()))
+    }
+
+    fn route<T>(
+        &self,
+        zone: ZoneId,
+        command: impl FnOnce(&dyn ZonedDevice, ZoneId) -> Result<T, DeviceError>,
+    ) -> Result<T, DeviceError> {
+        let Some(own) = zone.0.checked_sub(self.fast_zones) else {
+            return command(&*self.fast, zone);
+        };
+        command(&*self.disk, ZoneId(own)).map_err(|error| self.blame_disk(error))
+    }
+
+    fn blame_disk(&self, error: DeviceError) -> DeviceError {
+        match error {
+            DeviceError::Rejected { zone, rule } => {
+                DeviceError::Rejected { zone: self.on_disk(zone), rule }
+            }
+            DeviceError::Io(error) => {
+                io::Error::new(error.kind(), format!("{}: {error}", self.disk_path)).into()
+            }
+        }
+    }
+}
+
+impl ZonedDevice for Pair {
+    fn backend(&self) -> Backend {
+        self.fast.backend()
+    }
+
+    fn geometry(&self) -> Geometry {
+        Geometry { zones: self.fast_zones + self.disk.geometry().zones, ..self.fast.geometry() }
+    }
+
+    fn pair(&self) -> Option<&Pair> {
+        Some(self)
+    }
+
+    fn report(&self) -> Result<Vec<ZoneReport>, DeviceError> {
+        Ok([self.fast.report()?, self.disk.report()?].concat())
+    }
+
+    fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> Result<(), DeviceError> {
+        if self.tier(at.zone) == Tier::Disk {
+            self.with_mios(|mios, now| mios.read_began(now));
+        }
+        self.route(at.zone, |device, zone| device.read(zone.at(at.offset), blocks))
+    }
+
+    fn append(&self, at: BlockAddr, parts: &[&[Block]]) -> Result<(), DeviceError> {
+        let began = Instant::now();
+        self.route(at.zone, |device, zone| device.append(zone.at(at.offset), parts))?;
+        if self.tier(at.zone) == Tier::Disk {
+            let latency = began.elapsed();
+            let bytes = parts.iter().map(|part| size_of_val(*part) as u64).sum();
+            self.with_mios(|mios, now| mios.wrote(now, bytes, latency));
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<(), DeviceError> {
+        self.flush_member(Tier::Disk)?;
+        self.flush_member(Tier::Fast)
+    }
+
+    fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.route(zone, |device, zone| device.reset(zone))
+    }
+
+    fn finish(&self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.route(zone, |device, zone| device.finish(zone))
+    }
+
+    fn discard(&self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.route(zone, |device, zone| device.discard(zone))
+    }
+
+    fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError> {
+        self.route(at.zone, |device, zone| device.resume(zone.at(at.offset)))
+    }
+}
+
+struct Absent;
+
+impl Store for Absent {
+    const BACKEND: Backend = Backend::File;
+
+    fn read(&self, _: BlockAddr, _: &mut [Block]) -> io::Result<()> {
+        Err(io::Error::from_raw_os_error(libc::ENODEV))
+    }
+
+    fn write(&self, _: BlockAddr, _: &[&[Block]]) -> io::Result<()> {
+        Err(io::Error::from_raw_os_error(libc::ENODEV))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, _: ZoneId) -> io::Result<()> {
+        Ok(())
+    }
+}
