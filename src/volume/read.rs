@@ -89,7 +89,7 @@ impl Core {
     fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
         let first = offset / BLOCK_BYTES;
         let skip = (offset % BLOCK_BYTES) as usize;
-        let mut blocks = Blocks::zeroed(blocks_for((skip + length) as u64) as usize);
+        let mut blocks = Blocks::to_overwrite(blocks_for((skip + length) as u64) as usize);
         let mut store = self.store.lock();
         let inode = store.image.tree.get(ino)?;
         inode.file()?;
@@ -102,7 +102,7 @@ impl Core {
     }
 
     pub(super) fn read_block(&self, ino: Ino, block: u64) -> Result<Blocks> {
-        let mut blocks = Blocks::zeroed(1);
+        let mut blocks = Blocks::to_overwrite(1);
         let fetches = plan(&mut self.store.lock(), ino, block, &mut blocks);
         self.fetch(ino, block, &mut blocks, fetches).map(|()| blocks)
     }
@@ -152,19 +152,24 @@ impl Core {
 type Fault = (u64, String);
 type Plan = Result<Vec<Fetch>, Fault>;
 
-/// Copies the inline blocks among a file's blocks from `first`, and plans to fetch the rest.
+/// Plans to fetch those of a file's blocks from `first` that are in zones, and fills in the rest.
 fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Plan {
     let range = first..first + blocks.len() as u64;
     store.place_now(ino, range.clone());
     let (tree, mut fetches) = (&store.image.tree, Vec::new());
-    for extent in tree.extents(ino, range) {
+    let mut zeros_from = 0;
+    for extent in tree.extents(ino, range).filter(|extent| extent.place != Place::Reserved) {
+        let index = (extent.start - first) as usize;
+        blocks[zeros_from..index].fill(Block::ZERO);
+        zeros_from = index + extent.blocks as usize;
         match extent.place {
-            Place::Reserved => {}
+            Place::Reserved => unreachable!("reserved blocks were passed over as holes"),
             Place::Lost => return Err((extent.start, "was lost to damage".into())),
             Place::Inline => {
                 let bytes =
                     tree.inline_block(ino, extent.start).expect("inline extents have bytes");
-                blocks[(extent.start - first) as usize].0[..bytes.len()].copy_from_slice(bytes);
+                blocks[index] = Block::ZERO;
+                blocks[index].0[..bytes.len()].copy_from_slice(bytes);
             }
             Place::Zone(at) => {
                 let owners = ZoneOwners::new(&store.image.zones, at, extent.blocks);
@@ -172,5 +177,6 @@ fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Plan {
             }
         }
     }
+    blocks[zeros_from..].fill(Block::ZERO);
     Ok(fetches)
 }

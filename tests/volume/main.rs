@@ -5,3 +5,4 @@ pub mod common;
 
 mod costs;
 mod model;
+mod reads;
