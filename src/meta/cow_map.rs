@@ -52,7 +52,17 @@ fn leaf_of<T: Keyed>(leaves: &[Leaf<T>], key: T::Key) -> usize {
 
 /// The index of the first item whose key is not below `key`.
 fn position<T: Keyed>(items: &[T], key: T::Key) -> usize {
-    items.partition_point(|item| item.key() < key)
+    count_leading(items, |item| item.key() < key)
+}
+
+/// `partition_point` for a leaf. In a large map each probe misses the cache, and a binary search
+/// waits for seven misses in turn. The probes of each round here are independent, so they overlap.
+fn count_leading<T>(items: &[T], leads: impl Fn(&T) -> bool) -> usize {
+    const ROUNDS: [(usize, usize); 3] = [(16, LEAF / 16), (4, 3), (1, 3)];
+    ROUNDS.into_iter().fold(0, |known, (stride, probes)| {
+        let passes = |probe: &usize| items.get(known + probe * stride - 1).is_some_and(&leads);
+        known + stride * (1..=probes).filter(passes).count()
+    })
 }
 
 impl<T: Keyed> CowMap<T> {
@@ -78,7 +88,7 @@ impl<T: Keyed> CowMap<T> {
     /// The last item whose key is not above `key`.
     pub fn floor(&self, key: T::Key) -> Option<&T> {
         let items = self.seek(key).0;
-        items[..items.partition_point(|item| item.key() <= key)].last()
+        items[..count_leading(items, |item| item.key() <= key)].last()
     }
 
     /// The caller must leave the item's key as it is.
@@ -106,6 +116,13 @@ impl<T: Keyed> CowMap<T> {
     pub fn iter_from(&self, key: T::Key) -> impl Iterator<Item = &T> {
         let (items, leaves) = self.seek(key);
         items[position(items, key)..].iter().chain(leaves.iter().flat_map(|leaf| leaf.items.iter()))
+    }
+
+    /// The items from [`CowMap::floor`] on, or all if there is no such item.
+    pub fn iter_from_floor(&self, key: T::Key) -> impl Iterator<Item = &T> {
+        let (items, leaves) = self.seek(key);
+        let floor = count_leading(items, |item| item.key() <= key).saturating_sub(1);
+        items[floor..].iter().chain(leaves.iter().flat_map(|leaf| leaf.items.iter()))
     }
 
     /// Visits every item. The caller must leave their keys as they are.
@@ -160,12 +177,12 @@ impl<T: Keyed> CowMap<T> {
         removed
     }
 
-    /// Removes the items whose keys are in `keys`, and passes each on in order.
-    pub fn remove_range(&mut self, keys: Range<T::Key>, mut removed: impl FnMut(T)) {
-        if self.iter_from(keys.start).next().is_some_and(|item| item.key() < keys.end) {
+    /// Removes the items whose keys are in `keys`.
+    pub fn remove_range(&mut self, keys: Range<T::Key>) {
+        let any = || self.iter_from(keys.start).next().is_some_and(|item| item.key() < keys.end);
+        if !keys.is_empty() && any() {
             self.edit_leaves(keys.start, keys.end, |items| {
-                let range = position(items, keys.start)..position(items, keys.end);
-                items.drain(range).for_each(&mut removed);
+                items.drain(position(items, keys.start)..position(items, keys.end));
             });
         }
     }
@@ -258,9 +275,10 @@ mod tests {
                 let removing = step / 5000 % 2 == 1;
                 match rng.u32(..100) {
                     0 if removing => {
-                        let (keys, mut gone) = (key..key + rng.u32(..900), Vec::new());
-                        map.remove_range(keys.clone(), |item| gone.push(item));
-                        assert!(model.extract_if(keys, |_, _| true).eq(gone));
+                        let keys = key..key + rng.u32(..900);
+                        map.remove_range(keys.clone());
+                        model.retain(|key, _| !keys.contains(key));
+                        assert_same(&map, &model);
                     }
                     1..60 if removing => {
                         assert_eq!(map.remove(key).map(|i| i.1), model.remove(&key))
@@ -278,11 +296,13 @@ mod tests {
                     map.iter_from(probe).next().copied(),
                     model.range(probe..).next().map(pair)
                 );
+                let first = map.floor(probe).or(map.iter().next());
+                assert_eq!(map.iter_from_floor(probe).next(), first);
                 if step % 1000 == 0 {
                     clones.push((map.clone(), model.clone()));
                 }
             }
-            map.remove_range(0..u32::MAX, drop);
+            map.remove_range(0..u32::MAX);
             assert_same(&map, &BTreeMap::new());
             clones.iter().for_each(|(map, model)| assert_same(map, model));
         }

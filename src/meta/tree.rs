@@ -237,7 +237,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Makes `range` of a file a hole and maps `extent`, which must lie within it, if there is one.
+    /// Maps `extent`, which must span `range`, or else makes a hole of that range of a file.
     /// What the range held is passed to `unmapped`.
     pub fn remap(
         &mut self,
@@ -251,7 +251,7 @@ impl Tree {
         };
         let totals = &mut self.totals;
         totals.blocks -= file.blocks();
-        let mut change = file.unmap(range, |old| {
+        let unmapped = |old: Extent| {
             if old.place == Place::Inline
                 && let Some(inline) = self.inline.remove((ino, old.start))
             {
@@ -259,8 +259,11 @@ impl Tree {
                 totals.inline_bytes -= inline.bytes.len() as u64;
             }
             unmapped(old);
-        });
-        change += extent.map_or(0, |extent| file.fill(extent));
+        };
+        let change = match extent {
+            Some(extent) => file.map(extent, unmapped),
+            None => file.unmap(range, unmapped),
+        };
         totals.blocks += file.blocks();
         totals.extents = totals.extents.strict_add_signed(change);
         Ok(())

@@ -75,11 +75,15 @@ impl ZoneFile {
 
     /// The parts of extents that lie in `range`.
     pub fn range(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
-        let first = self.at(range.start).map_or(range.start, |extent| extent.start);
-        let extents = self.extents.iter_from(first).map(Extent::from);
+        self.overlapping(range.clone()).map(move |extent| extent.clip(range.start, range.end))
+    }
+
+    /// The whole extents that have a block in `range`.
+    fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
+        let extents = self.extents.iter_from_floor(range.start).map(Extent::from);
         extents
+            .skip_while(move |extent| extent.end() <= range.start)
             .take_while(move |extent| extent.start.max(range.start) < range.end)
-            .map(move |extent| extent.clip(range.start, range.end))
     }
 
     /// The holes in `range`.
@@ -93,26 +97,42 @@ impl ZoneFile {
     }
 
     /// Makes `range` a hole, passes on what it held, and returns the change in the extent count.
-    pub fn unmap(&mut self, range: Range<u64>, mut unmapped: impl FnMut(Extent)) -> i64 {
-        if self.range(range.clone()).next().is_none() {
-            return 0;
-        }
-        let mut change = self.split_at(range.start) + self.split_at(range.end);
-        self.extents.remove_range(range, |packed| {
-            change -= 1;
-            self.blocks -= u64::from(packed.blocks);
-            unmapped(Extent::from(&packed));
-        });
+    pub fn unmap(&mut self, range: Range<u64>, unmapped: impl FnMut(Extent)) -> i64 {
+        let change = self.give_up(range.clone(), unmapped);
+        self.extents.remove_range(range);
         change
     }
 
-    /// Maps an extent over a hole, and returns the change in the extent count.
-    pub fn fill(&mut self, extent: Extent) -> i64 {
-        self.blocks += u64::from(extent.blocks);
+    /// Maps an extent, passes on what it replaces, and returns the change in the extent count.
+    pub fn map(&mut self, extent: Extent, unmapped: impl FnMut(Extent)) -> i64 {
+        let change = self.give_up(extent.start..extent.end(), unmapped);
         let before = extent.start.checked_sub(1).and_then(|block| self.at(block));
         let joined = before.and_then(|before| join(before, extent));
+        // An old extent with the same start is replaced where it lies, which moves no other.
+        self.extents.remove_range(extent.start + u64::from(joined.is_none())..extent.end());
         self.extents.insert(joined.unwrap_or(extent).into());
-        i64::from(joined.is_none())
+        self.blocks += u64::from(extent.blocks);
+        change + i64::from(joined.is_none())
+    }
+
+    /// Cuts extents at the ends of `range`, and accounts for those within it as gone. The caller
+    /// removes them.
+    fn give_up(&mut self, range: Range<u64>, mut unmapped: impl FnMut(Extent)) -> i64 {
+        let (mut change, mut cuts) = (0, [None; 2]);
+        let mut blocks = self.blocks;
+        for extent in self.overlapping(range.clone()) {
+            if extent.start < range.start {
+                cuts[0] = Some(range.start);
+            }
+            if extent.end() > range.end {
+                cuts[1] = Some(range.end);
+            }
+            let gone = extent.clip(range.start, range.end);
+            (change, blocks) = (change - 1, blocks - u64::from(gone.blocks));
+            unmapped(gone);
+        }
+        self.blocks = blocks;
+        change + cuts.into_iter().flatten().map(|block| self.split_at(block)).sum::<i64>()
     }
 
     /// Clears the placement policy's state from every extent.
@@ -159,17 +179,30 @@ mod tests {
     #[test]
     fn only_contiguous_extents_of_similar_age_merge() {
         let mut file = ZoneFile::default();
-        assert_eq!(file.fill(written(0, 4, 10, 100)), 1);
-        assert_eq!(file.fill(written(4, 4, 14, 104)), 0);
-        assert_eq!(file.fill(written(8, 1, 18, 9000)), 1);
-        assert_eq!(file.fill(written(9, 1, 20, 9001)), 1);
+        assert_eq!(file.map(written(0, 4, 10, 100), drop), 1);
+        assert_eq!(file.map(written(4, 4, 14, 104), drop), 0);
+        assert_eq!(file.map(written(8, 1, 18, 9000), drop), 1);
+        assert_eq!(file.map(written(9, 1, 20, 9001), drop), 1);
         assert_eq!(file.at(7), Some(written(0, 8, 10, 100)));
+    }
+
+    #[test]
+    fn mapping_over_extents_replaces_them_and_keeps_what_lies_beside() {
+        let (mut file, mut gone) = (ZoneFile::default(), Vec::new());
+        for extent in [written(0, 4, 0, 1), written(4, 2, 50, 1), written(6, 4, 90, 1)] {
+            file.map(extent, drop);
+        }
+        assert_eq!(file.map(written(4, 2, 70, 1), |extent| gone.push(extent)), 0);
+        assert_eq!(file.map(written(4, 3, 4, 1), |extent| gone.push(extent)), -1);
+        assert_eq!(gone, [written(4, 2, 50, 1), written(4, 2, 70, 1), written(6, 1, 90, 1)]);
+        assert!(file.extents().eq([written(0, 7, 0, 1), written(7, 3, 91, 1)]));
+        assert_eq!(file.blocks(), 10);
     }
 
     #[test]
     fn unmapping_the_middle_of_an_extent_leaves_both_ends() {
         let (mut file, mut gone) = (ZoneFile::default(), Vec::new());
-        file.fill(written(10, 10, 0, 1));
+        file.map(written(10, 10, 0, 1), drop);
         assert_eq!(file.unmap(13..15, |extent| gone.push(extent)), 1);
         assert_eq!(gone, [written(13, 2, 3, 1)]);
         assert!(file.extents().eq([written(10, 3, 0, 1), written(15, 5, 5, 1)]));

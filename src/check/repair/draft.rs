@@ -60,7 +60,7 @@ impl Node {
 
     pub fn map(&mut self, extent: Extent) {
         self.unmap(extent.start..extent.end());
-        self.extents.fill(extent);
+        self.extents.map(extent, drop);
     }
 
     pub fn unmap(&mut self, range: Range<u64>) {

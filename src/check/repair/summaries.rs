@@ -192,8 +192,7 @@ pub fn explain_gaps(source: &Source<'_>, draft: &mut Draft) {
         if !copied {
             gap.changed = true;
             // It is as old as the gap, and a later append in the gap may replace it.
-            gap.stale.unmap(block..block + 1, drop);
-            gap.stale.fill(Extent::unplaced(block, 1, Place::Lost));
+            gap.stale.map(Extent::unplaced(block, 1, Place::Lost), drop);
         }
         map(draft, (ino, block), at);
     }
