@@ -186,16 +186,10 @@ impl Store {
         self.checkpoint_zones.extend(&zones);
         let (salt, lsn) = (self.rng.u64(..), self.image.when.commit);
         self.image.policies.saved = self.placement.save().into();
-        Snapshot {
-            root: Root {
-                checkpoint: CheckpointRef { salt, lsn, blocks: 0, zones },
-                journal: self.journal().map(Journal::cursor),
-            },
-            preamble: [self.progress(), Op::Policies(self.image.policies.clone())],
-            zones: self.image.zones.records(),
-            owners: self.image.zones.owners().clone(),
-            tree: self.image.tree.clone(),
-        }
+        self.image.counters = self.queue.counters.save();
+        let mut snapshot = Snapshot::of(&self.image, CheckpointRef { salt, lsn, blocks: 0, zones });
+        snapshot.root.journal = self.journal().map(Journal::cursor);
+        snapshot
     }
 
     /// Frees what the anchors no longer lead to, now that both name `root`.
