@@ -45,19 +45,25 @@ pub(super) struct Meter {
 }
 
 /// Records the time since [`Meter::time`] when it is dropped.
-pub(super) struct Timer<'a>(&'a Timings, Instant);
+pub(super) struct Timer<'a>(&'a Meter, Operation, Instant);
 
 impl Drop for Timer<'_> {
     fn drop(&mut self) {
-        let nanos = self.1.elapsed().as_nanos() as u64;
-        self.0.nanos.fetch_add(nanos, Relaxed);
-        self.0.counts[bucket(nanos)].fetch_add(1, Relaxed);
+        self.0.record(self.1, self.2);
     }
 }
 
 impl Meter {
     pub fn time(&self, operation: Operation) -> Timer<'_> {
-        Timer(&self.timings[operation as usize], Instant::now())
+        Timer(self, operation, Instant::now())
+    }
+
+    /// Counts a request that was taken at `start` and ends now.
+    pub fn record(&self, operation: Operation, start: Instant) {
+        let (timings, nanos) =
+            (&self.timings[operation as usize], start.elapsed().as_nanos() as u64);
+        timings.nanos.fetch_add(nanos, Relaxed);
+        timings.counts[bucket(nanos)].fetch_add(1, Relaxed);
     }
 
     pub fn count_read(&self, bytes: usize) {

@@ -22,6 +22,8 @@ use super::activity::Operation;
 use super::convert::{self, file_attr, file_type};
 use super::handles::Handles;
 use super::hints::{self, Hints};
+use super::syncs::Syncs;
+use super::waking::Linger;
 use super::{acl, control, seek};
 use crate::error::{Error, Result};
 use crate::format::MAX_NAME_BYTES;
@@ -43,6 +45,8 @@ pub struct Adapter {
     pub control: control::Server,
     pub dirty_seeks: Sender<seek::Question>,
     pub hints: Hints,
+    pub linger: Arc<Linger>,
+    pub syncs: Syncs,
     /// Whether the kernel is asked to enforce access control lists.
     pub acl: bool,
 }
@@ -142,6 +146,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _linger = self.linger.after_reply();
         self.reply_entry(reply, self.volume.lookup(ino(parent), name.as_bytes()));
     }
 
@@ -150,6 +155,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _linger = self.linger.after_reply();
         answer!(reply, self.volume.attr(ino(node)), attr => reply.attr(&TTL, &file_attr(&attr)))
     }
 
@@ -172,6 +178,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _linger = self.linger.after_reply();
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, drop_privileges };
         answer!(reply, self.volume.set_attr(ino(node), &change), attr => reply.attr(&TTL, &file_attr(&attr)))
@@ -210,6 +217,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _linger = self.linger.after_reply();
         let new = new_inode(FileKind::Directory, mode, umask, owner);
         self.reply_entry(reply, self.volume.create(ino(parent), name.as_bytes(), &new));
     }
@@ -240,6 +248,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _linger = self.linger.after_reply();
         let _timer = self.control.meter.time(Operation::Create);
         let thread = (request.pid(), &thread_name(request)[..]);
         let new = NewInode { thread, ..new_inode(FileKind::File, mode, umask, owner) };
@@ -274,6 +283,7 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _linger = self.linger.after_reply();
         let _timer = self.control.meter.time(Operation::Unlink);
         self.volume.removed_by(request.pid());
         answer!(reply, self.volume.unlink(ino(parent), name.as_bytes()))
@@ -294,6 +304,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _linger = self.linger.after_reply();
         let _timer = self.control.meter.time(Operation::Rename);
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
         answer!(
@@ -303,6 +314,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _linger = self.linger.after_reply();
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             self.hints.opened(ino(node), None);
         }
@@ -320,6 +332,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _linger = self.linger.after_reply();
         let _timer = self.control.meter.time(Operation::Read);
         let bytes = self.volume.read_bytes(ino(node), offset, size as usize);
         answer!(reply, bytes, bytes => {
@@ -340,6 +353,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _linger = self.linger.after_reply();
         let _timer = self.control.meter.time(Operation::Write);
         let mut result = Ok(());
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -366,6 +380,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _linger = self.linger.after_reply();
         self.handles.close(ino(node), handle);
         if !self.handles.may_be_dirty(ino(node)) {
             self.hints.closed(ino(node));
@@ -375,13 +390,19 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _timer = self.control.meter.time(Operation::Fsync);
-        answer!(reply, self.volume.sync())
+        let _linger = self.linger.after_reply();
+        self.syncs.answer(&self.volume, &self.control.meter, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _timer = self.control.meter.time(Operation::Fsync);
-        answer!(reply, self.volume.sync())
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, node, handle, false, reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
@@ -418,6 +439,7 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _linger = self.linger.after_reply();
         answer!(reply, self.list(ino(node), offset, reply.remaining_capacity(), 160), entries => {
             for DirEntry { cookie, name, attr } in entries {
                 let (number, text) = (INodeNo(attr.ino.0), OsStr::from_bytes(&name));
@@ -494,6 +516,7 @@ impl Filesystem for Adapter {
         size: u32,
         reply: ReplyXattr,
     ) {
+        let _linger = self.linger.after_reply();
         if name == hints::BEFORE_FIRST_WRITE {
             self.hints.before_write(&self.volume, ino(node), request.pid());
         }

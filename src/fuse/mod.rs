@@ -12,6 +12,8 @@ pub mod mount_table;
 mod options;
 mod seek;
 mod session;
+mod syncs;
+mod waking;
 
 pub use self::options::MountOptions;
 pub use self::session::{Mounted, check_mountable, unmount};

@@ -46,6 +46,7 @@ pub struct MountOptions {
     pub oom_score_adj: Option<i16>,
     pub(super) allow_other: bool,
     pub(super) threads: usize,
+    pub(super) linger: bool,
     suid: bool,
     dev: bool,
     exec: bool,
@@ -62,6 +63,7 @@ impl MountOptions {
             oom_score_adj: None,
             allow_other: nix::unistd::geteuid().is_root(),
             threads: DEFAULT_THREADS,
+            linger: true,
             suid: false,
             dev: false,
             exec: true,
@@ -90,6 +92,7 @@ impl MountOptions {
                 self.oom_score_adj = Some(score.ok_or_else(wrong)?);
             }
             ("threads", Some(count)) => self.threads = threads(count)?,
+            ("linger" | "nolinger", None) => self.linger = on,
             ("ro" | "rw", None) => volume.read_only = option == "ro",
             ("discard" | "nodiscard", None) => volume.discard = on,
             ("allow_other" | "noallow_other", None) => self.allow_other = on,

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, mpsc};
@@ -14,12 +15,19 @@ use nix::mount::{MntFlags, umount2};
 use super::adapter::Adapter;
 use super::handles::Handles;
 use super::hints::Hints;
+use super::waking::{self, Linger};
 use super::{MountOptions, mount_table, seek};
 use crate::error::{Error, Result};
 use crate::volume::Volume;
 
-/// The daemon does not read ahead, so the kernel is asked to do more of it than its 128 KiB.
-const READ_AHEAD_KIB: u32 = 4096;
+/// The page cache's settings for a mount, as files in its folder of /sys/class/bdi.
+const PAGE_CACHE_SETTINGS: [(&str, &str); 2] = [
+    // The daemon does not read ahead, so the kernel does more of it than its 128 KiB.
+    ("read_ahead_kb", "4096"),
+    // The percentage of the machine's dirty pages that the mount may have. With FUSE's 1, scattered
+    // writes are sent before they can merge. All of it would starve the daemon's own buffered I/O.
+    ("max_ratio", "25"),
+];
 
 /// Fails, saying why, if a mount on `directory` is bound to. Nothing has been changed by then.
 pub fn check_mountable(directory: &Path) -> Result<()> {
@@ -80,6 +88,16 @@ fn one_line(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
+/// Only root may change these settings, and the mount works without them.
+fn tune_page_cache(directory: &Path) -> Result<()> {
+    if let Some(mount) = mount_table::mounts()?.iter().rfind(|mount| mount.directory == directory) {
+        for (name, value) in PAGE_CACHE_SETTINGS {
+            let _ = fs::write(format!("/sys/class/bdi/{}/{name}", mount.id), value);
+        }
+    }
+    Ok(())
+}
+
 enum Event {
     /// The kernel has ended the session.
     Ended(io::Result<()>),
@@ -121,11 +139,14 @@ impl Mounted {
 
         let (volume, handles) = (Arc::new(volume), Arc::new(Handles::default()));
         let (dirty_seeks, questions) = mpsc::channel();
+        let linger = Arc::new(Linger::new());
         let adapter = Adapter {
             volume: volume.clone(),
             handles: handles.clone(),
             control: Default::default(),
             dirty_seeks,
+            linger: linger.clone(),
+            syncs: Default::default(),
             acl: options.acl,
             hints: Hints::new(&volume, &directory)?,
         };
@@ -133,24 +154,20 @@ impl Mounted {
             let cause = one_line(&error.to_string());
             Error::Refused(format!("cannot mount on {}: {cause}", directory.display()))
         })?;
+        if options.linger {
+            linger.watch(session.as_fd().try_clone_to_owned()?);
+        }
         let (kernel, unmounter, events) =
             (session.notifier(), session.unmount_callable(), mpsc::channel());
         let (seeker, ended) = ((volume.clone(), session.notifier()), events.0.clone());
         Builder::new()
             .name("zonal-seek".into())
             .spawn(move || seek::answer_after_writeback(questions, &seeker.0, &seeker.1))?;
-        Builder::new()
-            .name("zonal-fuse".into())
-            .spawn(move || ended.send(Event::Ended(session.run())))?;
-        if let Some(mount) =
-            mount_table::mounts()?.iter().rfind(|mount| mount.directory == directory)
-        {
-            // Only root may, and the mount works without it.
-            let _ = fs::write(
-                format!("/sys/class/bdi/{}/read_ahead_kb", mount.id),
-                READ_AHEAD_KIB.to_string(),
-            );
-        }
+        Builder::new().name("zonal-fuse".into()).spawn(move || {
+            waking::ask_for_short_slices();
+            ended.send(Event::Ended(session.run()))
+        })?;
+        tune_page_cache(&directory)?;
         Ok(Mounted { volume, handles, kernel, unmounter, events })
     }
 

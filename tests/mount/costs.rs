@@ -20,7 +20,7 @@ fn total(mount: &Mount<'_>, file: &str, field: &str) -> u64 {
 }
 
 /// The daemon's read calls for each of `times` runs of `work`. Taking a request is one such call, and
-/// so is a read of the device or of /proc.
+/// so is a read of the device or of /proc. Lingering reads /proc by the clock, so it must be off.
 fn calls_each(mount: &Mount<'_>, times: u64, work: impl FnMut(u64)) -> f64 {
     let before = total(mount, "io", "syscr");
     (0..times).for_each(work);
@@ -30,7 +30,7 @@ fn calls_each(mount: &Mount<'_>, times: u64, work: impl FnMut(u64)) -> f64 {
 #[test]
 fn operations_cost_few_requests_and_cached_ones_none() {
     let scratch = Scratch::formatted("--size 512M");
-    let mount = scratch.mount();
+    let mount = scratch.mount_with("nolinger");
     let (mut log, mut large) =
         (File::create(mount.path("log")).unwrap(), File::create(mount.path("large")).unwrap());
     let (piece, small) = (noise(1, 1 << 20), |number: u64| mount.path(number.to_string()));
@@ -79,7 +79,7 @@ fn a_listing_with_attributes_costs_far_less_than_a_request_for_each_entry() {
     let mount = scratch.mount();
     (0..2000).for_each(|number| drop(File::create(mount.path(number.to_string()))));
     mount.unmount();
-    let mount = scratch.mount();
+    let mount = scratch.mount_with("nolinger");
     let calls = calls_each(&mount, 1, |_| {
         let entries = fs::read_dir(mount.root()).unwrap();
         assert_eq!(

@@ -173,3 +173,35 @@ fn sigterm_and_sigint_unmount_cleanly_and_keep_the_dirty_pages_of_open_files() {
     }
     assert!(!scratch.log().contains("not closed cleanly"), "{}", scratch.log());
 }
+
+#[test]
+fn fsyncs_from_more_programs_than_the_daemon_has_threads_are_each_durable() {
+    const WRITERS: u64 = 24;
+    let scratch = Scratch::formatted("--size 256M");
+    let mount = scratch.mount_with("threads=2");
+    let record = |writer: u64, index: u64| noise(writer << 32 | index, RECORD);
+    let (root, acknowledged) = (mount.root(), [const { AtomicU64::new(0) }; WRITERS as usize]);
+    let append = |writer: u64| -> io::Result<()> {
+        let mut log = File::create(root.join(writer.to_string()))?;
+        let records = &acknowledged[writer as usize];
+        loop {
+            log.write_all(&record(writer, records.load(Ordering::SeqCst)))?;
+            log.sync_data()?;
+            records.fetch_add(1, Ordering::SeqCst);
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..WRITERS).for_each(|writer| drop(scope.spawn(move || append(writer))));
+        let enough = |records: &AtomicU64| records.load(Ordering::SeqCst) >= 20;
+        wait_until("every writer has had its turns", || acknowledged.iter().all(enough));
+        mount.kill();
+    });
+
+    let mount = scratch.mount();
+    for (writer, records) in (0..).zip(acknowledged) {
+        let expected: Vec<_> =
+            (0..records.into_inner()).flat_map(|index| record(writer, index)).collect();
+        assert!(fs::read(mount.path(writer.to_string())).unwrap().starts_with(&expected));
+    }
+    mount.unmount();
+}

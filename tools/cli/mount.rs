@@ -21,6 +21,7 @@ Mount options:
   oom_score_adj=N  From -1000, which the OOM killer spares, to 1000
   remount          Change a mount's ro, suid, dev, exec, atime or sync
   threads=N        Threads that serve requests (default 8)
+  nolinger         Spend no idle CPU time on waiting for the next request
   discard          Give freed zones back to the storage beneath
   ro               Write nothing to the device
   allow_other      Let other users in (the default for root;
