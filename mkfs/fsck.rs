@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail};
 use clap::Parser;
 use zonal::check::{self, Depth, Permit, Report};
 use zonal::cli::{self, output, progress};
-use zonal::device::{Access, Medium};
-use zonal::meta::anchors;
+use zonal::device::Access;
+use zonal::meta::members;
 
 /// The exit statuses of fsck(8).
 const CLEAN: u8 = 0;
@@ -48,6 +48,9 @@ struct Args {
     /// Also verify every data block
     #[arg(long)]
     data: bool,
+    /// The volume's hard disk, if it is not where it was last seen
+    #[arg(long, value_name = "DEVICE")]
+    hdd: Option<PathBuf>,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -99,8 +102,8 @@ fn main() -> ExitCode {
 fn run(args: &Args, path: &Path, mut completion: Option<File>) -> Result<Report> {
     let permit = args.yes.then_some(Permit::Any).or(args.preen.then_some(Permit::Lossless));
     let access = if permit.is_some() { Access::Write } else { Access::Read };
-    let medium = cli::when_free(path, || Ok(Medium::open(path, access, None)?))?;
-    let device = match anchors::open_device(medium) {
+    let open = || members::open_device(path, access, args.hdd.as_deref());
+    let device = match cli::when_free(path, open) {
         Err(zonal::Error::Damaged(problem)) => {
             let notes = vec!["no superblock is left; restore the volume from a backup".into()];
             return Ok(Report { problems: vec![problem], notes, ..Report::default() });

@@ -44,6 +44,12 @@ struct Args {
     /// The owner of the root directory [default: the caller]
     #[arg(long, value_name = "UID:GID", value_parser = owner)]
     root_owner: Option<(u32, u32)>,
+    /// A hard disk for long-lived data, which makes one volume with DEVICE
+    #[arg(long, value_name = "DEVICE")]
+    hdd: Option<PathBuf>,
+    /// The size of the disk's image file, or how much of it to use [default: all, or --size]
+    #[arg(long, value_name = "N", value_parser = parse_size, requires = "hdd")]
+    hdd_size: Option<u64>,
     /// Do not preallocate an image file
     #[arg(long)]
     sparse: bool,
@@ -68,6 +74,7 @@ fn run(args: Args) -> Result<ExitCode> {
     (options.size, options.sparse, options.force) = (args.size, args.sparse, args.force);
     (options.zone_size, options.zone_capacity) = (args.zone_size, args.zone_capacity);
     (options.max_open, options.max_active) = (args.max_open, args.max_active);
+    (options.hdd, options.hdd_size) = (args.hdd, args.hdd_size);
     options.reserve_percent = args.reserve;
     options.label = args.label.unwrap_or_default().into_vec();
     options.root_owner = args.root_owner.unwrap_or(options.root_owner);
@@ -76,8 +83,12 @@ fn run(args: Args) -> Result<ExitCode> {
         .with_context(|| args.device.display().to_string())?;
     let limit = |zones: u32| if zones == 0 { "no limit".into() } else { zones.to_string() };
     let share = output::percent(status.capacity_bytes as f64 / status.raw_bytes as f64);
+    let disk = status
+        .hdd
+        .map(|hdd| format!("{} ({}), with {} of the zones", hdd.path, hdd.backend, hdd.zones));
     output::fields([
         ("Device", format!("{} ({})", args.device.display(), status.backend)),
+        ("Hard disk", disk.unwrap_or_default()),
         ("UUID", status.uuid),
         ("Label", status.label),
         ("Zones", format!("{} of {}", status.zones, size(status.zone_size))),

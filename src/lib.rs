@@ -61,7 +61,7 @@ pub use self::{
     meta::inode::FileKind,
     units::Ino,
     volume::{
-        Allocate, Attr, DirEntry, FormatOptions, NewInode, Options, RenameMode, Seek, SetAttr,
-        Space, Status, Volume, XattrMode,
+        Allocate, Attr, DirEntry, FormatOptions, HddStatus, NewInode, Options, RenameMode, Seek,
+        SetAttr, Space, Status, Volume, XattrMode,
     },
 };

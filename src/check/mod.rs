@@ -114,7 +114,7 @@ fn examine(queue: &Queue, depth: Depth, progress: Progress<'_>) -> Result<Findin
     let mut findings = Findings::default();
     let Findings { report, superblock } = &mut findings;
     let loaded = recovery::read_anchors(queue).and_then(|anchors| {
-        *superblock = superblock::check(queue, &anchors.newest)?;
+        *superblock = superblock::check(queue, &anchors)?;
         for finding in &*superblock {
             let list = if finding.is_damage() { &mut report.problems } else { &mut report.notes };
             list.push(finding.to_string());

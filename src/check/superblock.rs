@@ -11,6 +11,7 @@ use crate::device::queue::Queue;
 use crate::device::{Backend, Condition};
 use crate::error::Result;
 use crate::format::anchor::{self, Anchor, ZONES};
+use crate::meta::anchors::{self, Anchors};
 use crate::units::{Block, ZoneId};
 
 /// What a disk writes whole or not at all. Persistent memory promises only eight bytes.
@@ -38,19 +39,22 @@ impl fmt::Display for Finding {
     }
 }
 
-pub fn check(queue: &Queue, newest: &Anchor) -> Result<Vec<Finding>> {
+pub fn check(queue: &Queue, anchors: &Anchors) -> Result<Vec<Finding>> {
     let (report, mut findings) = (queue.device().report()?, Vec::new());
-    for zone in ZONES {
-        let read = |offset| {
-            let mut block = Block::zeroed_vec(1);
-            queue.read(zone.at(offset), &mut block)?;
-            Ok(block[0])
+    let copies =
+        anchors.each().flat_map(|(tier, own)| [(tier, &own.newest, 0), (tier, &own.newest, 1)]);
+    for (tier, newest, index) in copies {
+        let zone = anchors.newest.superblock.anchor_zones(tier)[index];
+        let is_torn = || {
+            let mut first = Block::zeroed_vec(1);
+            queue.read(zone.at(0), &mut first).is_ok()
+                && may_be_torn(queue.device().member(tier).backend(), &first[0], newest)
         };
         let unfinished = matches!(
             report[zone.index()].condition,
             Condition::Empty | Condition::Open | Condition::Closed
         );
-        let damage = match Anchor::decode(zone, read) {
+        let damage = match anchors::read_copy(queue, index, zone) {
             Ok(copy) if copy.superblock.uuid != newest.superblock.uuid => {
                 Some("it belongs to another volume".into())
             }
@@ -60,7 +64,7 @@ pub fn check(queue: &Queue, newest: &Anchor) -> Result<Vec<Finding>> {
             }
             Ok(_) => continue,
             Err(_) if unfinished => None,
-            Err(_) if read(0).is_ok_and(|first| may_be_torn(queue, &first, newest)) => None,
+            Err(_) if is_torn() => None,
             Err(error) => Some(error.to_string()),
         };
         findings.push(Finding { zone, damage });
@@ -69,10 +73,10 @@ pub fn check(queue: &Queue, newest: &Anchor) -> Result<Vec<Finding>> {
 }
 
 /// Whether an invalid copy can be a mix of two that followed each other.
-fn may_be_torn(queue: &Queue, first: &Block, twin: &Anchor) -> bool {
+fn may_be_torn(backend: Backend, first: &Block, twin: &Anchor) -> bool {
     let Some((end, sequence)) = anchor::claims(first) else { return false };
     let twin_end = anchor::claims(&twin.encode(ZONES[0])[0]).map_or(0, |(end, _)| end);
-    let divisible = match queue.device().backend() {
+    let divisible = match backend {
         Backend::Pmem => true,
         // The copy that is not known differs from these by the zones of one checkpoint.
         _ => end.max(twin_end) > SECTOR_BYTES * 3 / 4,

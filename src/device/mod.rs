@@ -166,3 +166,10 @@ pub trait ZonedDevice: Send + Sync {
     /// write pointer. A zone that keeps no pointer adopts `at`; any other ignores it.
     fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError>;
 }
+
+impl dyn ZonedDevice + '_ {
+    /// The device that has a tier's zones, which it numbers from 0.
+    pub fn member(&self, tier: Tier) -> &dyn ZonedDevice {
+        self.pair().map_or(self, |pair| pair.member(tier))
+    }
+}

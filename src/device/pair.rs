@@ -106,18 +106,14 @@ impl Pair {
         let Some(own) = zone.0.checked_sub(self.fast_zones) else {
             return command(&*self.fast, zone);
         };
-        command(&*self.disk, ZoneId(own)).map_err(|error| self.blame_disk(error))
+        command(&*self.disk, ZoneId(own)).map_err(|error| match error {
+            DeviceError::Rejected { rule, .. } => DeviceError::Rejected { zone, rule },
+            failure => self.blame_disk(failure),
+        })
     }
 
-    fn blame_disk(&self, error: DeviceError) -> DeviceError {
-        match error {
-            DeviceError::Rejected { zone, rule } => {
-                DeviceError::Rejected { zone: self.on_disk(zone), rule }
-            }
-            DeviceError::Io(error) => {
-                io::Error::new(error.kind(), format!("{}: {error}", self.disk_path)).into()
-            }
-        }
+    fn blame_disk(&self, failure: DeviceError) -> DeviceError {
+        io::Error::other(format!("{}: {failure}", self.disk_path)).into()
     }
 }
 

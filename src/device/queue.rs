@@ -228,6 +228,8 @@ impl Queue {
     /// has none that is not.
     pub fn flush(&self) -> io::Result<()> {
         if self.disk_flushed.load(Ordering::SeqCst) < self.disk_queued.load(Ordering::SeqCst) {
+            // The fast device has its writes under way while the disk is waited for.
+            self.drain_lane(Tier::Fast)?;
             self.flush_lane(Tier::Disk)?;
         }
         self.flush_lane(Tier::Fast)

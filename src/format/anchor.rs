@@ -1,4 +1,6 @@
 //! Anchors: the superblock and the way to the newest checkpoint, kept twice, in zones 0 and 1.
+//!
+//! A hard disk has two of its own. They lead nowhere, and only say whose it is and since when.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -6,13 +8,16 @@ use serde_bytes::ByteBuf;
 use super::checkpoint::CheckpointRef;
 use super::page::{self, Binding, Magic};
 use super::{VERSION, crc32c, item, le, put_le};
-use crate::device::Geometry;
+use crate::device::{Geometry, Tier};
 use crate::error::{Error, Result, ensure_sound};
 use crate::units::{Block, BlockAddr, Lsn, ZoneId};
 
 pub const ZONES: [ZoneId; 2] = [ZoneId(0), ZoneId(1)];
 pub const MAGIC: Magic = *b"ZNLA";
 pub const MAX_LABEL_BYTES: usize = 255;
+const MAX_PATH_BYTES: usize = 4096;
+/// The incompatible feature of having a hard disk.
+pub const HAS_DISK: u64 = 1;
 
 /// Each page begins with the whole anchor's length, sequence number and checksum.
 const PAGE_HEADER: usize = 16;
@@ -33,9 +38,20 @@ pub struct Anchor {
     /// The root before this checkpoint. Its zones are free, but fsck may find them still unused.
     pub previous: Option<Root>,
     pub counters: Vec<u64>,
+    /// Present if the volume has a hard disk.
+    pub pairing: Option<Pairing>,
 }
 
-/// Feature bits, none of which this version defines.
+/// Shows whether two devices are of the same moment: the fast one's stamp is among the disk's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pairing {
+    /// The sequence number of the fast device's anchor that this was written with.
+    pub update: u64,
+    /// One, or on the disk two while the fast device's anchors are being replaced.
+    pub stamps: Vec<u64>,
+}
+
+/// Feature bits. This version defines only [`HAS_DISK`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// May be ignored.
@@ -54,7 +70,7 @@ pub struct Superblock {
     pub created: i64,
     /// The share of the data zones that is kept from users, as room for GC.
     pub reserve_percent: u8,
-    /// The most data zones that are open at once.
+    /// The most data zones that are open at once, on all devices.
     pub streams: u8,
     /// Which of `members` holds this copy.
     pub member: u8,
@@ -66,7 +82,7 @@ pub struct Superblock {
 pub struct Member {
     pub uuid: [u8; 16],
     pub geometry: Geometry,
-    /// Where it was last seen. Empty for the first, which the user names.
+    /// Where it was last seen. Empty on a volume with one device.
     pub path: ByteBuf,
 }
 
@@ -90,8 +106,29 @@ pub struct JournalCursor {
 }
 
 impl Superblock {
+    /// The geometry of all zones: the first device's, and then the disk's.
     pub fn geometry(&self) -> Geometry {
-        self.members[0].geometry
+        let (first, more) = (self.members[0].geometry, self.disk().map_or(0, |d| d.geometry.zones));
+        Geometry { zones: first.zones.saturating_add(more), ..first }
+    }
+
+    pub fn disk(&self) -> Option<&Member> {
+        self.members.get(1)
+    }
+
+    /// The device that holds this copy.
+    pub fn own(&self) -> &Member {
+        &self.members[usize::from(self.member)]
+    }
+
+    /// The zones of a device's anchors, as the volume numbers them.
+    pub fn anchor_zones(&self, tier: Tier) -> [ZoneId; 2] {
+        let first = if tier == Tier::Fast { 0 } else { self.members[0].geometry.zones };
+        ZONES.map(|zone| ZoneId(first + zone.0))
+    }
+
+    pub fn tiers(&self) -> impl Iterator<Item = Tier> + use<> {
+        Tier::BOTH.into_iter().take(self.members.len())
     }
 }
 
@@ -106,6 +143,7 @@ impl Anchor {
         item::encode(&self.current, &mut bytes);
         item::encode(&self.previous, &mut bytes);
         item::encode(&self.counters, &mut bytes);
+        self.pairing.iter().for_each(|pairing| item::encode(pairing, &mut bytes));
         let page = |(offset, payload): (usize, &[u8])| {
             let mut block = Block::ZERO;
             let body = page::body_mut(&mut block);
@@ -143,16 +181,26 @@ impl Anchor {
         let features = check_preamble(&bytes[..PREAMBLE])?;
         let rest = &mut &bytes[PREAMBLE..];
         let superblock: Superblock = item::decode(item::expect(rest)?)?;
-        ensure_sound!(superblock.members.len() == 1, "it names the wrong number of devices");
+        let (members, has_disk) = (&superblock.members, features.incompatible & HAS_DISK != 0);
+        let counted = members.len() == 1 + usize::from(has_disk)
+            && usize::from(superblock.member) < members.len();
+        ensure_sound!(counted, "it names the wrong number of devices");
+        ensure_sound!(members.iter().all(|m| m.path.len() <= MAX_PATH_BYTES), "a path is too long");
         ensure_sound!(superblock.label.len() <= MAX_LABEL_BYTES, "its label is too long");
-        Ok(Anchor {
+        let mut anchor = Anchor {
             sequence,
             features,
             superblock,
             current: item::decode(item::expect(rest)?)?,
             previous: item::decode(item::expect(rest)?)?,
             counters: item::decode(item::expect(rest)?)?,
-        })
+            pairing: None,
+        };
+        if has_disk {
+            let pairing = anchor.pairing.insert(item::decode(item::expect(rest)?)?);
+            ensure_sound!(!pairing.stamps.is_empty(), "it has no stamp");
+        }
+        Ok(anchor)
     }
 }
 
@@ -177,10 +225,11 @@ fn check_preamble(bytes: &[u8]) -> Result<Features> {
              use a newer Zonal"
         )));
     }
-    if features.incompatible != 0 {
+    let unknown = features.incompatible & !HAS_DISK;
+    if unknown != 0 {
         return Err(Error::Refused(format!(
-            "the volume has features that this program does not know ({:#x}); use a newer Zonal",
-            features.incompatible
+            "the volume has features that this program does not know ({unknown:#x}); use a newer \
+             Zonal"
         )));
     }
     Ok(features)

@@ -7,8 +7,7 @@ use crate::units::BLOCK_BYTES;
 const MIB: u64 = 1 << 20;
 pub const MIN_ZONE_BYTES: u64 = 64 << 10;
 pub const MAX_ZONE_BYTES: u64 = 8 << 30;
-/// The zone table is kept in memory. The format keeps the top four bits of a zone number for the
-/// number of its device, and so could go up to 2^28.
+/// The zone table is kept in memory.
 pub const MAX_ZONES: u32 = 1 << 22;
 
 /// Every possible zone size in bytes, smallest first. They are few enough to search for the second

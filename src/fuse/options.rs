@@ -4,6 +4,7 @@ use fuser::MountOption;
 
 use crate::cli::parse_size;
 use crate::device::Backend;
+use crate::device::mios::Mode;
 use crate::error::{Error, Result};
 use crate::volume::Options;
 
@@ -83,6 +84,9 @@ impl MountOptions {
             ("placement", Some(name)) => volume.placement = name.into(),
             ("victim", Some(name)) => volume.victim = name.into(),
             ("backend", Some(name)) => volume.backend = Some(backend(name)?),
+            ("hdd", Some(path)) if !path.is_empty() => volume.hdd = Some(path.into()),
+            ("mios", Some(mode)) => volume.mios = mios(mode)?,
+            ("bcw", Some(profile)) => volume.bcw = Some(profile.parse().map_err(Error::Invalid)?),
             ("cache", Some(size)) => {
                 volume.cache_bytes = parse_size(size).map_err(Error::Invalid)?
             }
@@ -133,6 +137,15 @@ impl MountOptions {
 fn threads(count: &str) -> Result<usize> {
     let parsed = count.parse().ok().filter(|count| (2..=256).contains(count));
     parsed.ok_or_else(|| Error::invalid(format!("threads cannot be {count:?}; give 2 to 256")))
+}
+
+fn mios(name: &str) -> Result<Option<Mode>> {
+    match [Mode::D, Mode::E].into_iter().find(|mode| mode.name() == name) {
+        None if name != "off" => {
+            Err(Error::invalid(format!("unknown mios mode {name:?}; choose off, d or e")))
+        }
+        mode => Ok(mode),
+    }
 }
 
 fn backend(name: &str) -> Result<Backend> {

@@ -15,7 +15,7 @@ use crate::meta::FileBlocks;
 use crate::meta::image::Image;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
-use crate::units::{BlockAddr, Ino};
+use crate::units::{BlockAddr, Ino, ZoneId};
 use crate::zones::summaries::ZoneOwners;
 
 /// Dead blocks between live ones are read along with them, up to this many.
@@ -41,7 +41,8 @@ impl Batch {
         let owners = match source.page(queue, page) {
             Some(owners) => owners,
             // The device may have come back only just in time for the check.
-            None => check_device(queue).map(|()| source.page(queue, page).unwrap_or_default())?,
+            None => check_device(queue, victim.id)
+                .map(|()| source.page(queue, page).unwrap_or_default())?,
         };
         let live = live_runs(&store.lock(), &owners, start);
         let mut batch =
@@ -50,7 +51,7 @@ impl Batch {
             let first = near[0].start;
             let mut data = Blocks::zeroed(near[near.len() - 1].end - first);
             if !queue.read_each(start.plus(first as u32), &mut data).is_empty() {
-                check_device(queue)?;
+                check_device(queue, victim.id)?;
             }
             let data = Buffer::from(data);
             for run in near {
@@ -140,7 +141,8 @@ fn live_runs(store: &Store, owners: &[Owner], start: BlockAddr) -> Vec<Range<usi
 
 /// Blocks that cannot be read are given up only if others can be. A device that answers no read at
 /// all may come back, and then nothing should have been lost.
-fn check_device(queue: &Queue) -> Result<()> {
-    let read = |zone: crate::units::ZoneId| queue.device().read(zone.at(0), &mut Blocks::zeroed(1));
+fn check_device(queue: &Queue, victim: ZoneId) -> Result<()> {
+    let device = queue.device().member(queue.tier(victim));
+    let read = |zone: ZoneId| device.read(zone.at(0), &mut Blocks::zeroed(1));
     Ok(read(anchor::ZONES[0]).or_else(|_| read(anchor::ZONES[1]))?)
 }

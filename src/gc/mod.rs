@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::policy::victim::{Victim, adaptive_cutoff};
+use crate::units::Clock;
 use crate::zones::summaries::ZoneOwners;
 use crate::zones::table::{Health, Role, ZoneTable};
 
@@ -37,6 +38,12 @@ impl Collector {
     pub fn begin(&mut self, victim: ZoneView, store: &mut Store) {
         store.collecting(&victim);
         self.current = Some((victim, 0));
+    }
+
+    /// The same for a zone whose data is to change devices. Placement is not told of it, since it
+    /// learns from victims how much garbage GC waits for.
+    pub fn begin_move(&mut self, zone: ZoneView) {
+        self.current = Some((zone, 0));
     }
 
     /// Reads the next batch of live data, or returns `None` if no zone has garbage to win.
@@ -71,6 +78,11 @@ impl Collector {
         });
     }
 
+    /// The policy's choice among zones that have garbage.
+    pub fn choose(&mut self, views: &[ZoneView], now: Clock) -> Option<ZoneView> {
+        Some(views[self.policy.pick(views, now, adaptive_cutoff(views))?])
+    }
+
     fn pick(&mut self, store: &mut Store) -> Option<ZoneView> {
         let zones = &store.image.zones;
         // A zone that lacks its summary takes memory and checkpoint room for as long as it stays.
@@ -83,7 +95,7 @@ impl Collector {
                         && zone.live < zones.layout.data_blocks
                 });
                 let views: Vec<_> = worth_it.map(|(id, _)| zones.view(id)).collect();
-                views[self.policy.pick(&views, store.image.when.now, adaptive_cutoff(&views))?]
+                self.choose(&views, store.image.when.now)?
             }
         };
         store.collecting(&victim);

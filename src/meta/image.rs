@@ -32,7 +32,7 @@ impl Image {
         let budget = Budget::new(superblock);
         Image {
             tree: Tree::new(superblock.uuid),
-            zones: ZoneTable::new(budget.layout, report),
+            zones: ZoneTable::new(&budget, report),
             budget,
             when: When::default(),
             next_ino: Ino::ROOT,

@@ -10,6 +10,7 @@ pub mod directory;
 pub mod image;
 pub mod inode;
 pub mod journal;
+pub mod members;
 pub mod pin;
 mod placing;
 pub mod recovery;
@@ -17,6 +18,7 @@ pub mod replay;
 pub mod room;
 pub mod store;
 pub mod structure;
+pub mod tiering;
 pub mod tree;
 pub mod zone_file;
 

@@ -5,9 +5,12 @@ use std::ops::Range;
 
 use super::image::Image;
 use super::pin;
+use super::room::Need;
 use super::store::Store;
+use super::tiering::Route;
 use crate::blocks::Blocks;
 use crate::counters::Counter;
+use crate::device::Tier;
 use crate::device::queue::Buffer;
 use crate::error::{Error, Result};
 use crate::format::op::{Extent, Op, Place};
@@ -49,6 +52,7 @@ struct Classified {
     blocks: FileBlocks,
     placed: Placed,
     written: Clock,
+    route: Route,
 }
 
 /// User writes that a policy wants placed in order, a block to an entry. The image shows them as
@@ -85,9 +89,10 @@ impl Store {
             let (end, replaced) = self.replaced(ino, start..range.end);
             let run = run(&self.image, ino, start..end);
             let placed = self.placement.user_write(&run, replaced);
+            let route = self.user_route(&run, replaced, &placed);
             self.image.when.now.0 += end - start;
             let classified =
-                Classified { blocks: blocks.part(start..end), placed, written: run.now };
+                Classified { blocks: blocks.part(start..end), placed, written: run.now, route };
             if self.sort_buffer.limit == 0 {
                 self.append(classified, GC_FLOOR).expect("admission left a spare zone");
             } else {
@@ -117,13 +122,15 @@ impl Store {
         }
     }
 
-    fn hold(&mut self, Classified { blocks, placed, written }: Classified) {
+    fn hold(&mut self, Classified { blocks, placed, written, route }: Classified) {
         let (ino, length) = (blocks.ino, blocks.checksums.len() as u32);
         let extents = vec![Extent::unplaced(blocks.start, length, Place::Reserved)];
         self.image.apply(&Op::Map { ino, extents }).expect("the write was checked");
         for block in blocks.range() {
             let blocks = blocks.part(block..block + 1);
-            self.sort_buffer.held.insert((ino, block), Classified { blocks, placed, written });
+            self.sort_buffer
+                .held
+                .insert((ino, block), Classified { blocks, placed, written, route });
         }
     }
 
@@ -215,8 +222,9 @@ impl Store {
             let range = extent.start..extent.end();
             let (run, stamp) = (run(&self.image, blocks.ino, range.clone()), stamp(&extent));
             let placed = self.placement.gc_write(&run, stamp, victim);
+            let route = self.survivor_route(from.zone, stamp, &placed);
             self.append(
-                Classified { blocks: blocks.part(range), placed, written: stamp.written },
+                Classified { blocks: blocks.part(range), placed, written: stamp.written, route },
                 0,
             )?;
             self.queue.counters.add(Counter::GcBytes, u64::from(extent.blocks) * BLOCK_BYTES);
@@ -239,13 +247,15 @@ impl Store {
     /// Appends to the class's stream, leaving at least `floor` zones spare.
     fn append(
         &mut self,
-        Classified { blocks, placed, written }: Classified,
+        Classified { blocks, placed, written, route }: Classified,
         floor: i64,
     ) -> Result<()> {
         let (ino, range, full) = (blocks.ino, blocks.range(), self.image.zones.layout.data_blocks);
+        let route =
+            if route == Route::Buffer { self.steer(range.end - range.start) } else { route };
         let mut start = range.start;
         while start < range.end {
-            let zone = self.zone_for(placed.class, floor)?;
+            let zone = self.zone_for(route, placed.class, floor)?;
             let at = zone.at(self.image.zones[zone].length);
             let length = (range.end - start).min((full - at.offset).into()) as u32;
             let extent = Extent {
@@ -267,23 +277,47 @@ impl Store {
         Ok(())
     }
 
+    /// Appends about `blocks` of padding after the writes that MIOS has steered, if there is room.
+    /// It is garbage from the start.
+    pub fn pad(&mut self, blocks: u32) -> bool {
+        let admitted = self.journal().is_some() && self.shortage(Need::NOTHING).is_none();
+        if !(admitted && self.has_room_to_steer()) {
+            return false;
+        }
+        let Ok(zone) = self.zone_for(Route::Buffer, Class(0), GC_FLOOR) else { return false };
+        let (start, full) = (self.image.zones[zone].length, self.image.zones.layout.data_blocks);
+        let length = full.min(start + blocks);
+        self.queue.append_padding(zone.at(start), Blocks::zeroed((length - start) as usize).into());
+        self.record(&Op::SkipBlocks { zone, length });
+        for counter in [Counter::PaddingBytes, Counter::DiskPaddingBytes] {
+            self.queue.counters.add(counter, u64::from(length - start) * BLOCK_BYTES);
+        }
+        if length == full {
+            self.seal_zone(zone);
+        }
+        true
+    }
+
     /// The zone to append a class to. When zones are about to run out, classes mix rather than
     /// each open one, so that a zone's worth of blocks never takes more than the last spare zone.
-    fn zone_for(&mut self, class: Class, floor: i64) -> Result<ZoneId> {
-        if let Some(zone) = self.streams.zone(class) {
+    fn zone_for(&mut self, route: Route, class: Class, floor: i64) -> Result<ZoneId> {
+        let route = self.spill(route, class);
+        let streams = &self.streams[route as usize];
+        if let Some(zone) = streams.zone(class) {
             return Ok(zone);
         }
         let spare = self.spare(0);
-        if let Some(zone) = self.streams.nearest(class).filter(|_| spare <= floor + 1) {
+        let nearest = [streams].into_iter().chain(&self.streams).find_map(|s| s.nearest(class));
+        if let Some(zone) = nearest.filter(|_| spare <= floor + 1) {
             return Ok(zone);
         }
         // A writer was admitted with zones to spare, so only GC can find none.
-        let zone = self.image.zones.next_free().filter(|_| floor > 0 || spare > 0);
+        let zone = self.image.zones.next_free(route.tier()).filter(|_| floor > 0 || spare > 0);
         let zone = zone.ok_or(Error::NoSpace)?;
         let now = self.image.when.now;
-        self.record(&Op::OpenZone { zone, class: self.streams.label(class).0, now });
+        self.record(&Op::OpenZone { zone, class: streams.label(class).0, now });
         self.queue.reset(zone);
-        assert!(self.streams.attach(class, zone), "the class's stream had no zone");
+        assert!(self.streams[route as usize].attach(class, zone), "the class's stream had no zone");
         Ok(zone)
     }
 
@@ -299,7 +333,7 @@ impl Store {
     fn record_seal(&mut self, zone: ZoneId, summary: Option<u64>) {
         let (now, note) = (self.image.when.now, self.image.zones[zone].note);
         self.record(&Op::SealZone { zone, summary, now, note });
-        self.streams.detach(zone);
+        self.streams.iter_mut().for_each(|streams| streams.detach(zone));
     }
 
     /// Takes up the zones that were open when the volume was last in use. After a crash a real
@@ -313,7 +347,11 @@ impl Store {
                 continue;
             }
             let pointer = self.queue.device().resume(id.at(zone.length))?;
-            if !(zone.length..=full).contains(&pointer) || !self.streams.attach(zone.class, id) {
+            let (fast, disk) = self.streams.split_at_mut(Route::Disk as usize);
+            let own = if self.queue.tier(id) == Tier::Fast { fast } else { disk };
+            if !(zone.length..=full).contains(&pointer)
+                || !own.iter_mut().any(|streams| streams.attach(zone.class, id))
+            {
                 self.queue.finish(id);
                 self.record_seal(id, None);
                 continue;

@@ -4,10 +4,16 @@ use super::anchors::Anchors;
 use super::checkpoint::{self, Loaded};
 use super::image::Image;
 use super::replay::{self, Replay};
-use crate::device::ZoneReport;
 use crate::device::queue::Queue;
-use crate::error::{Error, Result};
+use crate::device::{Tier, ZoneReport};
+use crate::error::{Error, Result, ensure_sound};
+use crate::format::data_checksum;
+use crate::format::op::Owner;
+use crate::units::{Block, BlockAddr};
 use crate::zones::table::Role;
+
+/// Fewer wrong blocks than this at the end of a zone are taken for damage.
+const STALE_BLOCKS: usize = 4;
 
 pub struct Recovered {
     pub image: Image,
@@ -43,6 +49,14 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         Ok(replay)
     });
     let replay = replay.transpose().map_err(within("journal"))?;
+    if let (Some(pair), Some(_)) = (queue.device().pair(), &replay) {
+        ensure_sound!(
+            !disk_is_behind(queue, &image),
+            "the disk {} is stale: it lacks the last blocks that were flushed to it, as an older \
+             copy would",
+            pair.disk_path
+        );
+    }
 
     // Counters only rise, and the anchor's may be later than the last commit's.
     image.counters.resize(image.counters.len().max(anchor.counters.len()), 0);
@@ -52,6 +66,31 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         .zip(&anchor.counters)
         .for_each(|(total, &other)| *total = other.max(*total));
     Ok(Recovered { image, report, checkpoint, replay })
+}
+
+/// Anchors cannot show that the disk is a copy made since the last checkpoint. The end of an open
+/// zone does: what the replay kept was flushed or verified, so no power cut explains its absence.
+fn disk_is_behind(queue: &Queue, image: &Image) -> bool {
+    let open = image
+        .zones
+        .owners()
+        .iter()
+        .filter(|&(&id, _)| (queue.tier(id), image.zones[id].role) == (Tier::Disk, Role::Open));
+    open.into_iter().any(|(zone, owners)| {
+        let is_live = |&(at, Owner { ino, block, .. }): &(BlockAddr, &Owner)| {
+            image
+                .tree
+                .extents(*ino, *block..block.saturating_add(1))
+                .any(|extent| extent.address() == Some(at))
+        };
+        let is_wrong = |&(at, owner): &(BlockAddr, &Owner)| {
+            let mut data = Block::zeroed_vec(1);
+            queue.read(at, &mut data).is_ok()
+                && data_checksum(owner.ino, owner.block, &data[0]) != owner.checksum
+        };
+        let blocks = owners.iter().enumerate().map(|(n, owner)| (zone.at(n as u32), owner));
+        blocks.rev().filter(is_live).take(STALE_BLOCKS).filter(is_wrong).count() == STALE_BLOCKS
+    })
 }
 
 fn within(part: &str) -> impl Fn(Error) -> Error {

@@ -10,7 +10,9 @@ use super::checkpoint::Snapshot;
 use super::image::Image;
 use super::journal::{Journal, Mark};
 use super::placing::SortBuffer;
+use super::tiering::{Route, Tiering};
 use crate::counters::Counter;
+use crate::device::Tier;
 use crate::device::queue::Queue;
 use crate::format::anchor::{JournalCursor, Root};
 use crate::format::checkpoint::CheckpointRef;
@@ -27,7 +29,10 @@ pub struct Store {
     /// Whether freed zones are given back to the storage beneath.
     pub discard: bool,
     pub(super) queue: Arc<Queue>,
-    pub(super) streams: Streams,
+    /// By [`Route`].
+    pub(super) streams: Vec<Streams>,
+    /// `None` without a hard disk.
+    pub(super) tiering: Option<Tiering>,
     pub(super) sort_buffer: SortBuffer,
     /// The source of epochs and salts.
     pub(super) rng: fastrand::Rng,
@@ -54,7 +59,8 @@ impl Store {
         Store {
             checkpoint_zones: checkpoint.map(|(id, _)| id).collect(),
             peak_checkpoint: 0,
-            streams: Streams::new(image.budget.streams, placement.classes()),
+            streams: Route::streams(&image.budget, placement.classes()),
+            tiering: Tiering::new(&image.budget),
             sort_buffer: SortBuffer::new(&image.budget, placement.sort_buffer_zones()),
             image,
             placement,
@@ -120,7 +126,7 @@ impl Store {
             unreachable!("commits are made only while there is a journal");
         };
         let capacity = zones.layout.capacity;
-        journal.seal(&progress, &self.queue, capacity, || take_zone(zones, Role::Journal));
+        journal.seal(&progress, &self.queue, capacity, || take_journal_zone(zones));
         when.commit = journal.sealed().end;
         journal.sealed()
     }
@@ -163,7 +169,7 @@ impl Store {
     /// Begins a journal after the anchored checkpoint, which must hold the present image.
     pub fn start_journal(&mut self) -> JournalCursor {
         let zones = &mut self.image.zones;
-        let (zone, successor) = (take_zone(zones, Role::Journal), take_zone(zones, Role::Journal));
+        let (zone, successor) = (take_journal_zone(zones), take_journal_zone(zones));
         let journal = Journal::new(self.rng.u64(..), self.image.when.commit, zone, successor);
         self.journal.insert(journal).cursor()
     }
@@ -181,8 +187,11 @@ impl Store {
             self.seal_commit();
         }
         let wanted = self.image.budget.zones_for(self.checkpoint_blocks(0));
-        let zones: Vec<_> =
-            (0..wanted).map(|_| take_zone(&mut self.image.zones, Role::Checkpoint)).collect();
+        let take = |_| {
+            let tier = self.checkpoint_tier();
+            take_zone(&mut self.image.zones, tier, Role::Checkpoint)
+        };
+        let zones: Vec<_> = (0..wanted).map(take).collect();
         self.checkpoint_zones.extend(&zones);
         let (salt, lsn) = (self.rng.u64(..), self.image.when.commit);
         self.image.policies.saved = self.placement.save().into();
@@ -213,8 +222,12 @@ impl Store {
     }
 }
 
-fn take_zone(zones: &mut ZoneTable, role: Role) -> ZoneId {
-    let zone = zones.next_free().expect("admission keeps free zones for the metadata");
+fn take_journal_zone(zones: &mut ZoneTable) -> ZoneId {
+    take_zone(zones, Tier::Fast, Role::Journal)
+}
+
+fn take_zone(zones: &mut ZoneTable, tier: Tier, role: Role) -> ZoneId {
+    let zone = zones.next_free(tier).expect("admission keeps free zones for the metadata");
     zones.take(zone, role).expect("a free zone can be taken");
     zone
 }

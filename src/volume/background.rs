@@ -20,25 +20,25 @@ use crate::meta::store::Store;
 /// How long a change may wait for its commit to begin. The promise is five seconds to its end.
 const COMMIT_DELAY: Duration = Duration::from_secs(2);
 /// The queued blocks that are worth waking the committer for.
-const WRITE_BATCH: usize = 256;
+pub(super) const WRITE_BATCH: usize = 256;
 /// The most that is left unflushed, which bounds what an fsync waits for and recovery verifies.
 const MAX_UNFLUSHED_BYTES: u64 = 64 << 20;
 /// How long the cleaner rests after it found nothing that it could do.
-const REST: Duration = Duration::from_millis(20);
+pub(super) const REST: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-struct Bell {
+pub(super) struct Bell {
     rung: Mutex<bool>,
     condvar: Condvar,
 }
 
 impl Bell {
-    fn ring(&self) {
+    pub(super) fn ring(&self) {
         *self.rung.lock() = true;
         self.condvar.notify_one();
     }
 
-    fn wait(&self, deadline: Option<Instant>) {
+    pub(super) fn wait(&self, deadline: Option<Instant>) {
         let mut rung = self.rung.lock();
         match deadline {
             Some(deadline) => {
@@ -56,7 +56,9 @@ pub(super) struct Signals {
     /// Whether the committer has no timer running. It changes under the store's lock.
     committer_idle: AtomicBool,
     cleaner: Bell,
-    stopping: AtomicBool,
+    pub(super) disk_writer: Bell,
+    pub(super) balancer: Bell,
+    pub(super) stopping: AtomicBool,
 }
 
 pub(super) fn spawn(core: &Arc<Core>) -> io::Result<Vec<JoinHandle<()>>> {
@@ -64,15 +66,21 @@ pub(super) fn spawn(core: &Arc<Core>) -> io::Result<Vec<JoinHandle<()>>> {
         let core = core.clone();
         Builder::new().name(name.into()).spawn(move || run(&core))
     };
-    Ok(vec![spawn("zonal-commit", Core::run_committer)?, spawn("zonal-clean", Core::run_cleaner)?])
+    let mut threads =
+        vec![spawn("zonal-commit", Core::run_committer)?, spawn("zonal-clean", Core::run_cleaner)?];
+    if core.queue.device().pair().is_some() {
+        threads.push(spawn("zonal-disk", Core::run_disk_writer)?);
+        threads.push(spawn("zonal-balance", Core::run_balancer)?);
+    }
+    Ok(threads)
 }
 
 impl Volume {
     pub(super) fn stop_threads(&self) {
         let signals = &self.core.signals;
         signals.stopping.store(true, Relaxed);
-        signals.committer.ring();
-        signals.cleaner.ring();
+        let Signals { committer, cleaner, disk_writer, balancer, .. } = signals;
+        [committer, cleaner, disk_writer, balancer].into_iter().for_each(Bell::ring);
         for thread in self.threads.lock().drain(..) {
             if let Err(panic) = thread.join()
                 && !std::thread::panicking()
@@ -102,9 +110,12 @@ impl Core {
         if gc_shortfall >= 0 || dead_zones_wanted || checkpoint_is_due(store) {
             self.signals.cleaner.ring();
         }
+        if let Some(pair) = self.queue.device().pair() {
+            self.wake_disk_threads(pair, store);
+        }
     }
 
-    fn is_running(&self) -> bool {
+    pub(super) fn is_running(&self) -> bool {
         !self.signals.stopping.load(Relaxed) && self.queue.failure().is_none()
     }
 

@@ -13,9 +13,14 @@ use crate::meta::store::Store;
 use crate::units::Lsn;
 
 impl Volume {
-    /// Makes every change so far durable. It costs one device flush, which concurrent calls share.
+    /// Makes every change so far durable. It costs one device flush, which concurrent calls share,
+    /// and one of the hard disk if that has been written to.
     pub fn sync(&self) -> Result<()> {
-        self.core.commit()
+        self.core.commit()?;
+        if self.core.superblock.disk().is_some() {
+            self.core.store.lock().synced();
+        }
+        Ok(())
     }
 
     /// Makes everything durable and leaves the volume clean. Later changes fail; the device stays

@@ -1,25 +1,26 @@
 //! Formatting. Everything that can be refused is refused before the first byte changes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::open::{Options, adopt_policies, rng};
+use super::target::{Target, shared_zones};
 use super::{Status, Volume};
 use crate::device::queue::Queue;
-use crate::device::{Access, Backend, Condition, Geometry, Medium, ZonedDevice};
+use crate::device::{Backend, Condition, Geometry, Pair, Tier, ZonedDevice};
 use crate::error::{Error, Result};
-use crate::format::anchor::{Anchor, MAX_LABEL_BYTES, Member, Superblock};
-use crate::format::geometry::{self, MIN_ZONE_BYTES};
+use crate::format::anchor::{
+    Anchor, Features, HAS_DISK, MAX_LABEL_BYTES, Member, Pairing, Superblock,
+};
+use crate::format::geometry;
 use crate::format::op::{InodeRecord, Op, Timestamp};
 use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
 use crate::meta::inode::FileKind;
-use crate::units::{BLOCK_BYTES, Block, Ino, ZoneId};
+use crate::meta::members::{self, Paths};
+use crate::units::{Ino, ZoneId};
 use crate::zones::budget::{self, Budget, MIN_ACTIVE_ZONES};
 
-/// The default zone size is the largest power of two that gives this many zones.
-const DEFAULT_ZONES: u64 = 512;
-const MAX_DEFAULT_ZONE_BYTES: u64 = 256 << 20;
 const MAX_RESERVE_PERCENT: u8 = 90;
 
 /// How to format a volume. Sizes are in bytes, and `None` asks for the default.
@@ -46,6 +47,10 @@ pub struct FormatOptions {
     pub sparse: bool,
     /// Formats a device that already holds data.
     pub force: bool,
+    /// A hard disk, to make one volume with the device. It gets zones of the same size.
+    pub hdd: Option<PathBuf>,
+    /// What `size` is to the device. A missing image file gets `size` by default.
+    pub hdd_size: Option<u64>,
     /// See [`Options::seed`].
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -64,6 +69,8 @@ impl Default for FormatOptions {
             root_owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
             sparse: false,
             force: false,
+            hdd: None,
+            hdd_size: None,
             seed: None,
         }
     }
@@ -72,35 +79,71 @@ impl Default for FormatOptions {
 impl Volume {
     /// Makes an empty volume on an image file, a block device or a DAX file, and describes it.
     pub fn format(device: impl AsRef<Path>, options: &FormatOptions) -> Result<Status> {
-        let path = device.as_ref();
-        if path.try_exists()? {
-            return format_medium(Medium::open(path, Access::Write, None)?, options);
-        }
-        let Some(size) = options.size else {
-            return Err(Error::invalid("no such file; give --size to create an image"));
+        let mut fast = Target::open(device.as_ref(), options.size, "--size")?;
+        let Some(hdd) = &options.hdd else {
+            if options.hdd_size.is_some() {
+                return Err(Error::invalid(
+                    "--hdd-size is the size of a hard disk; give --hdd too",
+                ));
+            }
+            let geometry = fast.geometry(options)?;
+            superblock(&[geometry], options)?;
+            fast.check_blank(options)?;
+            let formatted = fast.prepare(geometry, options);
+            let formatted = formatted.and_then(|device| Volume::format_device(device, options));
+            return formatted.inspect_err(|_| fast.undo());
         };
-        if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-            return Err(Error::invalid("no such device; check the path"));
+        let name = hdd.display().to_string();
+        let of_disk = |error| members::of_disk(&name, error);
+        let absolute = |path| std::path::absolute(path).ok();
+        if members::is_same_device(fast.path, hdd) || absolute(fast.path) == absolute(hdd) {
+            return Err(Error::invalid("--hdd names the fast device itself; give another"));
         }
-        superblock(emulated_geometry(size, options)?, options)?;
-        format_medium(Medium::create(path)?, options).inspect_err(|_| {
-            // The first error is the one worth reporting.
-            let _ = std::fs::remove_file(path);
-        })
+        let size = options.hdd_size.or(options.size.filter(|_| !hdd.exists()));
+        let mut disk = Target::open(hdd, size, "--hdd-size").map_err(of_disk)?;
+        let shared = shared_zones(&fast, &disk, options)?;
+        // The limits that were asked for are the fast device's.
+        let (max_open, max_active) = (None, None);
+        let geometries = [
+            fast.geometry(&shared)?,
+            disk.geometry(&FormatOptions { max_open, max_active, ..shared }).map_err(of_disk)?,
+        ];
+        superblock(&geometries, options)?;
+        fast.check_blank(options)?;
+        disk.check_blank(options).map_err(of_disk)?;
+        let mut write = || {
+            let disk = disk.prepare(geometries[1], options).map_err(of_disk)?;
+            let pair = Pair::new(fast.prepare(geometries[0], options)?, disk, name.clone());
+            Volume::format_at(Arc::new(pair), Some(members::paths(fast.path, hdd)?), options)
+        };
+        write().inspect_err(|_| [&fast, &disk].into_iter().for_each(Target::undo))
     }
 
     #[doc(hidden)]
     pub fn format_device(device: Arc<dyn ZonedDevice>, options: &FormatOptions) -> Result<Status> {
-        let superblock = superblock(device.geometry(), options)?;
+        Volume::format_at(device, None, options)
+    }
+
+    fn format_at(
+        device: Arc<dyn ZonedDevice>,
+        paths: Option<Paths>,
+        options: &FormatOptions,
+    ) -> Result<Status> {
+        let tiers = &Tier::BOTH[..1 + usize::from(device.pair().is_some())];
+        let geometries: Vec<_> = tiers.iter().map(|&tier| device.member(tier).geometry()).collect();
+        let mut superblock = superblock(&geometries, options)?;
+        let members = superblock.members.iter_mut();
+        members.zip(paths.into_iter().flatten()).for_each(|(member, path)| member.path = path);
         let (report, queue) = (device.report()?, Arc::new(Queue::new(device)));
         // Emulated zones are reset as they are taken. A real drive should not keep old pointers.
-        for (zone, id) in report.iter().zip(0..) {
+        for (zone, id) in report.iter().zip((0..).map(ZoneId)) {
+            let backend = queue.device().member(queue.tier(id)).backend();
             let emulated = zone.condition == Condition::Full
-                && matches!(queue.device().backend(), Backend::File | Backend::Pmem);
+                && matches!(backend, Backend::File | Backend::Pmem);
             if matches!(zone.condition, Condition::Open | Condition::Closed | Condition::Full)
                 && !emulated
             {
-                queue.reset(ZoneId(id));
+                queue.reset(id);
             }
         }
         let mut image = Image::new(&superblock, &report);
@@ -110,94 +153,23 @@ impl Volume {
         image.apply(&Op::Inode(root_directory(options)))?;
         let open = Options { seed: options.seed, cache_bytes: 0, ..Options::default() };
         adopt_policies(&mut image, &open);
+        let has_disk = superblock.disk().is_some();
         let anchor = Anchor {
             sequence: 0,
-            features: Default::default(),
+            features: Features {
+                incompatible: if has_disk { HAS_DISK } else { 0 },
+                ..Features::default()
+            },
             superblock,
             current: Default::default(),
             previous: None,
             counters: Vec::new(),
+            pairing: has_disk.then(|| Pairing { update: 0, stamps: vec![0] }),
         };
         let volume = Volume::assemble(queue, Anchors::new(anchor), image, &open)?;
         let snapshot = volume.core.store.lock().snapshot();
         volume.core.anchor(&mut volume.core.anchors.lock(), snapshot)?;
         Ok(volume.status())
-    }
-}
-
-fn format_medium(mut medium: Medium, options: &FormatOptions) -> Result<Status> {
-    let size = options.size.unwrap_or(medium.bytes());
-    let geometry = match medium.geometry() {
-        Some(real) => check_real_geometry(real, medium.bytes(), options)?,
-        None if size > medium.bytes() && !medium.is_image() => {
-            let has = medium.bytes();
-            return Err(Error::invalid(format!("the device has only {has} bytes; lower --size")));
-        }
-        None if size == 0 && options.size.is_none() => {
-            return Err(Error::invalid("the file is empty; give --size"));
-        }
-        None => emulated_geometry(size, options)?,
-    };
-    superblock(geometry, options)?;
-    if !options.force && !medium.is_blank()? {
-        return Err(Error::Refused("it already holds data; use --force to overwrite it".into()));
-    }
-    if medium.is_image() {
-        medium.resize(size, options.sparse).map_err(|error| {
-            Error::Refused(format!(
-                "cannot make the image {size} bytes long ({error}); lower --size or use --sparse"
-            ))
-        })?;
-    }
-    if medium.geometry().is_none() {
-        // With the first anchor lost, the second is searched for at each possible zone size. An
-        // earlier volume's must not be found first.
-        let zone_bytes = u64::from(geometry.zone_size) * BLOCK_BYTES;
-        for offset in geometry::zone_sizes().take_while(|&size| size < zone_bytes) {
-            if medium.peek(offset)? != Block::ZERO {
-                medium.erase(offset)?;
-            }
-        }
-    }
-    Volume::format_device(medium.into_device(geometry)?, options)
-}
-
-fn emulated_geometry(size: u64, options: &FormatOptions) -> Result<Geometry> {
-    let by_size = 1 << (size / DEFAULT_ZONES).clamp(MIN_ZONE_BYTES, MAX_DEFAULT_ZONE_BYTES).ilog2();
-    let by_capacity = options.zone_capacity.and_then(u64::checked_next_power_of_two);
-    let zone_size = options.zone_size.or(by_capacity).unwrap_or(by_size);
-    geometry::check_zone_size(zone_size)?;
-    let capacity = options.zone_capacity.unwrap_or(zone_size);
-    if !capacity.is_multiple_of(BLOCK_BYTES) {
-        return Err(Error::invalid("the zone capacity is not a multiple of 4K; round it"));
-    }
-    let (max_open, max_active) = (options.max_open.unwrap_or(0), options.max_active.unwrap_or(0));
-    if max_active > 0 && max_open > max_active {
-        return Err(Error::invalid("--max-open is above --max-active; an open zone is active too"));
-    }
-    let narrow = |value: u64| u32::try_from(value).unwrap_or(u32::MAX);
-    Ok(Geometry {
-        zones: narrow(size / zone_size),
-        zone_size: narrow(zone_size / BLOCK_BYTES),
-        zone_capacity: narrow(capacity / BLOCK_BYTES),
-        max_open,
-        max_active,
-    })
-}
-
-fn check_real_geometry(real: Geometry, bytes: u64, options: &FormatOptions) -> Result<Geometry> {
-    let given = [
-        ("size", options.size, bytes),
-        ("zone-size", options.zone_size, u64::from(real.zone_size) * BLOCK_BYTES),
-        ("zone-capacity", options.zone_capacity, u64::from(real.zone_capacity) * BLOCK_BYTES),
-        ("max-open", options.max_open.map(u64::from), real.max_open.into()),
-        ("max-active", options.max_active.map(u64::from), real.max_active.into()),
-    ];
-    match given.into_iter().find(|&(_, asked, actual)| asked.is_some_and(|asked| asked != actual)) {
-        Some((flag, _, actual)) => Err(Error::invalid(format!(
-            "this zoned device fixes --{flag} at {actual}; leave it out"
-        ))),
-        None => Ok(real),
     }
 }
 
@@ -212,34 +184,50 @@ pub(super) fn check_settings(label: &[u8], reserve_percent: u8) -> Result<()> {
     Err(Error::Invalid(problem))
 }
 
-/// The superblock for a geometry, if a volume can have it.
-fn superblock(geometry: Geometry, options: &FormatOptions) -> Result<Superblock> {
-    geometry::check(&geometry)?;
-    if budget::active_limit(&geometry) < MIN_ACTIVE_ZONES {
-        return Err(Error::invalid(format!(
-            "a volume needs {MIN_ACTIVE_ZONES} open and active zones; raise the limits"
-        )));
+/// The superblock for devices of these geometries, if a volume can have them.
+fn superblock(geometries: &[Geometry], options: &FormatOptions) -> Result<Superblock> {
+    for geometry in geometries {
+        geometry::check(geometry)?;
+        if budget::active_limit(geometry) < MIN_ACTIVE_ZONES {
+            return Err(Error::invalid(format!(
+                "a volume needs {MIN_ACTIVE_ZONES} open and active zones; raise the limits"
+            )));
+        }
     }
     check_settings(&options.label, options.reserve_percent)?;
-    let uuid = match options.seed {
-        Some(seed) => {
-            uuid::Builder::from_random_bytes(rng(Some(seed)).u128(..).to_le_bytes()).into_uuid()
-        }
-        None => uuid::Uuid::new_v4(),
+    let mut seeded = options.seed.map(|seed| rng(Some(seed)));
+    let member = |&geometry| {
+        let uuid = match &mut seeded {
+            Some(rng) => uuid::Builder::from_random_bytes(rng.u128(..).to_le_bytes()).into_uuid(),
+            None => uuid::Uuid::new_v4(),
+        };
+        Member { uuid: uuid.into_bytes(), geometry, path: Default::default() }
     };
+    let members: Vec<_> = geometries.iter().map(member).collect();
     let superblock = Superblock {
-        uuid: uuid.into_bytes(),
+        uuid: members[0].uuid,
         label: options.label.clone().into(),
         created: Timestamp::now().seconds,
         reserve_percent: options.reserve_percent,
-        streams: budget::streams_for(&geometry),
+        streams: budget::streams_for(&members),
         member: 0,
-        members: vec![Member { uuid: uuid.into_bytes(), geometry, path: Default::default() }],
+        members,
     };
-    if Budget::new(&superblock).capacity(0) < 2 {
+    geometry::check(&superblock.geometry())?;
+    let budget = Budget::new(&superblock);
+    for (tier, geometry) in superblock.tiers().zip(geometries).filter(|_| budget.has_disk()) {
+        let (zones, least) = (geometry.zones, budget.least_zones(tier));
+        if u64::from(zones) < least {
+            let device = if tier == Tier::Fast { "fast device" } else { "disk" };
+            return Err(Error::invalid(format!(
+                "the {device} has {zones} zones and needs {least}; use a larger one or smaller zones"
+            )));
+        }
+    }
+    if budget.capacity(0) < 2 {
         return Err(Error::invalid(format!(
             "{} zones leave no room for data; use a larger device or smaller zones",
-            geometry.zones
+            superblock.geometry().zones
         )));
     }
     Ok(superblock)

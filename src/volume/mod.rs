@@ -7,7 +7,7 @@
 //! 3. `anchors`, for a whole checkpoint;
 //! 4. `committing`, for one commit and its flush;
 //! 5. `store`, all metadata;
-//! 6. `holds`, and the locks inside the queue.
+//! 6. `holds`, and the locks inside the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.
@@ -18,6 +18,7 @@ mod attributes;
 mod background;
 mod census;
 mod compact;
+mod disk;
 mod durability;
 mod lifetimes;
 mod mkfs;
@@ -28,6 +29,7 @@ mod remains;
 mod reshape;
 mod scrub;
 mod status;
+mod target;
 mod write;
 mod xattr;
 
@@ -48,7 +50,7 @@ pub use self::open::Options;
 pub use self::read::Seek;
 pub use self::reshape::{Reshape, Reshaped};
 pub use self::scrub::{ScrubCursor, ScrubStep};
-pub use self::status::{ExtentInfo, Space, Status, ZoneInfo};
+pub use self::status::{ExtentInfo, HddStatus, Space, Status, ZoneInfo};
 pub use self::write::Allocate;
 pub use self::xattr::XattrMode;
 use crate::device::queue::Queue;

@@ -1,20 +1,22 @@
 //! Opening a volume: recovery, and making the device and the image agree.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::{Core, Volume, background};
+use crate::device::mios::{Mode, Profile};
 use crate::device::queue::Queue;
-use crate::device::{Access, Backend, Condition, Medium, ZoneReport, ZonedDevice};
+use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
 use crate::error::{Error, Result};
-use crate::format::anchor::{Root, ZONES};
+use crate::format::anchor::Root;
 use crate::format::op::Policies;
 use crate::format::page::Soundness;
 use crate::gc::Collector;
-use crate::meta::anchors::{self, Anchors};
+use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
+use crate::meta::members::{Members, Paths};
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::store::Store;
 use crate::meta::structure;
@@ -38,6 +40,13 @@ pub struct Options {
     pub discard: bool,
     /// The most memory for checksums of file data, in bytes. The default is 128 MiB.
     pub cache_bytes: u64,
+    /// Where the volume's hard disk is, if not where it was last seen. Opening for writing records it.
+    pub hdd: Option<PathBuf>,
+    /// How MIOS steers writes to the hard disk. It stays off without the disk's profile, `bcw`.
+    #[doc(hidden)]
+    pub mios: Option<Mode>,
+    #[doc(hidden)]
+    pub bcw: Option<Profile>,
     #[doc(hidden)]
     pub backend: Option<Backend>,
     /// Runs no background threads and draws no entropy, so that the same calls give the same I/O.
@@ -53,6 +62,9 @@ impl Default for Options {
             victim: "cbe".into(),
             discard: false,
             cache_bytes: 128 << 20,
+            hdd: None,
+            mios: None,
+            bcw: None,
             backend: None,
             seed: None,
         }
@@ -92,17 +104,33 @@ pub(super) fn rng(seed: Option<u64>) -> fastrand::Rng {
 
 impl Volume {
     /// Opens the volume on an image file, a block device or a DAX file, recovering it if need be.
+    /// Of a volume with a hard disk, `device` is the fast device.
     pub fn open(device: impl AsRef<Path>, options: &Options) -> Result<Volume> {
         options.check()?;
         let access = if options.read_only { Access::Read } else { Access::Write };
-        let medium = Medium::open(device.as_ref(), access, options.backend)?;
-        Volume::open_device(anchors::open_device(medium)?, options)
+        let mut members =
+            Members::open(device.as_ref(), access, options.backend, options.hdd.as_deref())?;
+        let paths = members.paths.take();
+        Volume::open_at(members.into_device()?, paths, options)
     }
 
     #[doc(hidden)]
     pub fn open_device(device: Arc<dyn ZonedDevice>, options: &Options) -> Result<Volume> {
+        Volume::open_at(device, None, options)
+    }
+
+    fn open_at(
+        device: Arc<dyn ZonedDevice>,
+        paths: Option<Paths>,
+        options: &Options,
+    ) -> Result<Volume> {
+        if options.mios.is_some() && device.pair().is_none() {
+            return Err(Error::invalid("the volume has no hard disk; leave mios out"));
+        }
         let queue = Arc::new(Queue::new(device));
-        let anchors = recovery::read_anchors(&queue).map_err(suggest_fsck)?;
+        let mut anchors = recovery::read_anchors(&queue).map_err(suggest_fsck)?;
+        let members = anchors.newest.superblock.members.iter_mut();
+        members.zip(paths.into_iter().flatten()).for_each(|(member, path)| member.path = path);
         let recovered = recovery::recover(&queue, &anchors).map_err(suggest_fsck)?;
         if let Some(flaw) = structure::check(&recovered.image).first() {
             return Err(suggest_fsck(Error::damaged(format!("the volume is damaged: {flaw}"))));
@@ -130,6 +158,7 @@ impl Volume {
             None if options.read_only => {}
             None => {
                 core.start_writing(options, &report, stale)?;
+                core.start_mios(options);
                 if options.seed.is_none() {
                     *volume.threads.lock() = background::spawn(core)?;
                 }
@@ -176,7 +205,8 @@ impl Volume {
 
 fn policy_setup(budget: &Budget) -> Setup {
     let (zone_blocks, device_blocks) = (budget.layout.data_blocks, budget.device_blocks());
-    Setup { zone_blocks, device_blocks, streams: budget.streams, classes: None }
+    let streams = budget.streams_on(Tier::Fast).max(budget.streams_on(Tier::Disk));
+    Setup { zone_blocks, device_blocks, streams, classes: None }
 }
 
 fn suggest_fsck(error: Error) -> Error {
@@ -189,6 +219,8 @@ fn suggest_fsck(error: Error) -> Error {
 /// Why the volume can only be read, if that is so.
 fn obstacle_to_writing(anchors: &Anchors, recovered: &Recovered) -> Option<String> {
     let unknown_features = anchors.newest.features.read_only_compatible;
+    let superblock = &anchors.newest.superblock;
+    let mut anchor_zones = superblock.tiers().flat_map(|tier| superblock.anchor_zones(tier));
     if let Some(at) = recovered.replay.as_ref().and_then(|replay| replay.damage) {
         Some(format!(
             "the journal is damaged at {at}, so the volume is read-only; run fsck-zonal -y"
@@ -198,7 +230,7 @@ fn obstacle_to_writing(anchors: &Anchors, recovered: &Recovered) -> Option<Strin
             "the volume has features that this program can only read ({unknown_features:#x}); \
              use a newer Zonal to write to it"
         ))
-    } else if ZONES.iter().any(|&zone| recovered.image.zones[zone].health != Health::Good) {
+    } else if anchor_zones.any(|zone| recovered.image.zones[zone].health != Health::Good) {
         Some(
             "a superblock's zone cannot be written, so the volume is read-only; copy it off".into(),
         )

@@ -6,21 +6,24 @@ use std::sync::Arc;
 use super::{Options, Volume};
 use crate::check::{self, Fate};
 use crate::device::queue::Queue;
-use crate::device::{Access, Medium};
 use crate::error::{Error, Result, ensure_sound};
-use crate::meta::anchors::{self, Anchors};
+use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
-use crate::meta::{recovery, structure};
+use crate::meta::{members, recovery, structure};
 
 impl Volume {
     /// Opens a volume read-only. If its metadata is damaged, shows it as a repair would leave it,
-    /// and lists the damage and the files that have lost their names to it.
+    /// and lists the damage and the files that have lost their names to it. A hard disk that is missing
+    /// or stale counts as damage.
     #[doc(hidden)]
-    pub fn open_remains(path: &Path) -> Result<(Volume, Vec<String>)> {
-        let device = anchors::open_device(Medium::open(path, Access::Read, None)?)?;
+    pub fn open_remains(path: &Path, hdd: Option<&Path>) -> Result<(Volume, Vec<String>)> {
+        let (device, absence) = members::open_remains(path, hdd)?;
         let queue = Arc::new(Queue::new(device));
-        let anchors = recovery::read_anchors(&queue)?;
-        let (image, losses) = match whole_image(&queue, &anchors) {
+        let (anchors, mismatch) = match recovery::read_anchors(&queue) {
+            Ok(anchors) => (anchors, None),
+            Err(error) => (Anchors::read_fast(&queue)?, absence.or(Some(error.to_string()))),
+        };
+        let (image, mut losses) = match whole_image(&queue, &anchors) {
             Ok(image) => (image, Vec::new()),
             Err(Error::Damaged(damage)) => {
                 let (image, files) = check::salvage(&queue, &anchors)?;
@@ -30,6 +33,7 @@ impl Volume {
             }
             Err(other) => return Err(other),
         };
+        losses.splice(..0, mismatch.map(|why| format!("{why}; reading what is left")));
         let options = Options { read_only: true, ..Options::default() };
         Ok((Volume::assemble(queue, anchors, image, &options)?, losses))
     }

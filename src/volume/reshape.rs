@@ -4,16 +4,17 @@
 //! So either change is one update of the anchors of a closed volume, and a power cut leaves the old
 //! superblock or the new. An image file is made longer, durably, before any anchor says so.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::mkfs::check_settings;
 use super::{Options, Status, Volume};
-use crate::device::{Access, Condition, Geometry, Medium, ZonedDevice};
+use crate::device::{Access, Condition, Geometry, Tier, ZonedDevice};
 use crate::error::{Error, Result};
 use crate::format::anchor::Superblock;
 use crate::format::geometry;
-use crate::meta::anchors;
+use crate::meta::members::{Members, Paths};
 use crate::meta::room::Need;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, ZoneId};
@@ -23,7 +24,9 @@ use crate::zones::table::ZoneTable;
 /// What to change in a superblock. What is `None` stays.
 #[derive(Clone, Debug, Default)]
 pub struct Reshape {
+    /// Of the last device.
     pub zones: Option<u32>,
+    pub paths: Option<Paths>,
     pub label: Option<Vec<u8>>,
     pub reserve_percent: Option<u8>,
 }
@@ -37,12 +40,25 @@ pub struct Reshaped {
 
 impl Volume {
     /// Extends a volume to `size` bytes, or over all of its device. An image file is made that
-    /// long, and is preallocated unless `sparse`.
+    /// long, and is preallocated unless `sparse`. Of two devices only the disk can grow, since its
+    /// zones are numbered after the other's.
     #[doc(hidden)]
-    pub fn grow(path: &Path, size: Option<u64>, sparse: bool) -> Result<Reshaped> {
-        let mut medium = Medium::open(path, Access::Write, None)?;
-        let old = anchors::identify(&medium)?.superblock.geometry();
-        let (has, size) = (medium.bytes(), size.unwrap_or(medium.bytes()));
+    pub fn grow(path: &Path, size: Option<(Tier, u64)>, sparse: bool) -> Result<Reshaped> {
+        let open = || Members::open(path, Access::Write, None, None);
+        let mut members = open()?;
+        match (size, members.disk.is_some()) {
+            (Some((Tier::Fast, _)), true) => {
+                return Err(Error::invalid(
+                    "only the hard disk of a pair can grow; use --hdd-size",
+                ));
+            }
+            (Some((Tier::Disk, _)), false) => {
+                return Err(Error::invalid("the volume has no hard disk; use --size"));
+            }
+            _ => {}
+        }
+        let (old, medium) = (last_geometry(&mut members.superblock).to_owned(), members.last());
+        let (has, size) = (medium.bytes(), size.map_or(medium.bytes(), |(_, size)| size));
         let zones = match medium.geometry() {
             Some(real) if size == has => real.zones,
             _ => (size / (u64::from(old.zone_size) * BLOCK_BYTES)).try_into().unwrap_or(u32::MAX),
@@ -51,28 +67,33 @@ impl Volume {
         if size > has {
             if !medium.is_image() {
                 return Err(Error::invalid(format!(
-                    "the device has only {has} bytes; enlarge it first, or leave --size out"
+                    "the device has only {has} bytes; enlarge it first, or leave the size out"
                 )));
             }
+            let disk = members.disk.as_ref().and_then(|(_, path)| path.metadata().ok());
+            let image = disk.map_or_else(|| path.metadata(), Ok)?;
+            let sparse = sparse || image.blocks() * 512 < image.len();
             // Whatever can be refused is refused before the file changes.
-            inspect(&medium.into_device(old)?, None)?.plan(&change)?;
-            medium = Medium::open(path, Access::Write, None)?;
+            inspect(&members.into_device()?, None)?.plan(&change)?;
+            members = open()?;
+            let medium = members.last();
             medium.resize(size.max(medium.bytes()), sparse).map_err(|error| {
                 Error::Refused(format!(
-                    "cannot make the image {size} bytes long ({error}); lower --size or use --sparse"
+                    "cannot make the image {size} bytes long ({error}); lower the size or use --sparse"
                 ))
             })?;
         }
-        let geometry = Geometry { zones: zones.max(old.zones), ..old };
-        check_zone_count(&geometry)?;
-        Volume::reshape(medium.into_device(geometry)?, &change, None)
+        last_geometry(&mut members.superblock).zones = zones.max(old.zones);
+        check_zone_count(&members.superblock.geometry())?;
+        Volume::reshape(members.into_device()?, &change, None)
     }
 
-    /// Changes a volume's label or reserve.
+    /// Changes a volume's label or reserve, and records where its hard disk is.
     #[doc(hidden)]
-    pub fn tune(path: &Path, change: &Reshape) -> Result<Reshaped> {
-        let device = anchors::open_device(Medium::open(path, Access::Write, None)?)?;
-        Volume::reshape(device, change, None)
+    pub fn tune(path: &Path, change: &Reshape, hdd: Option<&Path>) -> Result<Reshaped> {
+        let mut members = Members::open(path, Access::Write, None, hdd)?;
+        let change = Reshape { paths: members.paths.take(), ..change.clone() };
+        Volume::reshape(members.into_device()?, &change, None)
     }
 
     /// Changes the superblock. A change that is refused, or changes nothing, writes nothing.
@@ -134,15 +155,19 @@ impl Volume {
         new.label = change.label.clone().map_or(new.label, Into::into);
         new.reserve_percent = change.reserve_percent.unwrap_or(old.reserve_percent);
         check_settings(&new.label, new.reserve_percent)?;
-        let (had, zones) = (old.geometry().zones, change.zones.unwrap_or(old.geometry().zones));
-        if zones < had {
+        let paths = change.paths.iter().flatten().cloned();
+        new.members.iter_mut().zip(paths).for_each(|(member, path)| member.path = path);
+        let last = last_geometry(&mut new);
+        if change.zones.is_some_and(|zones| zones < last.zones) {
             return Err(Error::invalid(format!(
-                "the volume spans {} bytes and cannot shrink; back it up and restore it to a \
+                "the {} spans {} bytes and cannot shrink; back the volume up and restore it to a \
                  smaller one",
-                old.geometry().bytes()
+                if old.disk().is_some() { "disk" } else { "volume" },
+                last.bytes()
             )));
         }
-        new.members[0].geometry.zones = zones;
+        last.zones = change.zones.unwrap_or(last.zones);
+        let (had, zones) = (old.geometry().zones, new.geometry().zones);
         if new == *old {
             return Ok(new);
         }
@@ -150,12 +175,11 @@ impl Volume {
         check_zone_count(&new.geometry())?;
         let mut report = self.core.queue.device().report()?;
         report.truncate(zones as usize);
-        let retired = ZoneTable::new(self.core.layout, &report).retired_zones();
+        let retired = ZoneTable::new(&Budget::new(&new), &report).retired_zones();
         let store = self.core.store.lock();
         if zones > had {
             // A larger volume gets the streams that mkfs would give it, if it can afford them.
-            let mut candidates =
-                old.streams..=budget::streams_for(&new.geometry()).max(old.streams);
+            let mut candidates = old.streams..=budget::streams_for(&new.members).max(old.streams);
             let streams = candidates.rfind(|&streams| {
                 gains(
                     &store,
@@ -180,6 +204,10 @@ impl Volume {
         }
         Ok(new)
     }
+}
+
+fn last_geometry(superblock: &mut Superblock) -> &mut Geometry {
+    &mut superblock.members.last_mut().expect("a volume has a device").geometry
 }
 
 fn inspect(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Core, Volume};
 use crate::counters::Counter;
-use crate::format::anchor::ZONES;
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::journal::JournalPage;
 use crate::format::op::{Extent, Place};
@@ -101,7 +100,10 @@ impl Core {
             ScrubCursor::Superblock => {
                 match Anchors::read(&self.queue) {
                     Ok(found) => {
-                        let faults = ZONES.into_iter().zip(found.faults);
+                        let faults = found.each().flat_map(|(tier, of_device)| {
+                            let zones = self.superblock.anchor_zones(tier);
+                            zones.into_iter().zip(of_device.faults.clone())
+                        });
                         step.problems.extend(faults.filter_map(|(zone, fault)| {
                             Some(format!("the superblock in zone {zone} is damaged: {}", fault?))
                         }));

@@ -4,15 +4,16 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::counters::Counter;
+use crate::device::Tier;
 use crate::error::Result;
 use crate::format::VERSION;
 use crate::format::op::{Place, cost};
 use crate::meta::room::Need;
 use crate::policy::placement::Learned;
 use crate::policy::wear_index;
-use crate::units::{BLOCK_BYTES, Ino};
+use crate::units::{BLOCK_BYTES, Ino, ZoneId};
 use crate::zones::budget::metadata_charge;
-use crate::zones::table::{Health, Role, Zone};
+use crate::zones::table::{Health, Role, Zone, ZoneTable};
 
 /// How full a volume is, as statfs(2) reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,16 +104,52 @@ pub struct Status {
     /// Device commands that failed.
     pub io_errors: u64,
     /// How evenly zones have been reset: 1 if all equally often, 1/N if one of N took every reset.
+    /// A hard disk's zones are left out.
     pub wear_index: f64,
+    /// The hard disk's part in these figures, if the volume has one.
+    pub hdd: Option<HddStatus>,
     /// What placement has learned, if anything.
     #[doc(hidden)]
     pub learned: Option<Learned>,
+}
+
+/// A volume's hard disk. What [`Status`] counts beyond these figures is the fast device's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HddStatus {
+    /// Where it was found.
+    pub path: String,
+    /// Its own UUID, which is not the volume's.
+    pub uuid: String,
+    /// `file`, `pmem` or `zbd`.
+    pub backend: String,
+    /// The number of its zones, which are the volume's last.
+    pub zones: u32,
+    /// Those that hold nothing.
+    pub free_zones: u64,
+    /// What its zones can hold.
+    pub raw_bytes: u64,
+    /// The file data in them.
+    pub live_bytes: u64,
+    /// Every byte written to it.
+    pub device_bytes: u64,
+    /// Its flushes.
+    pub flushes: u64,
+    /// The mode that MIOS is running in: `off`, `d` or `e`.
+    pub mios: String,
+    /// File data that MIOS has steered to it.
+    pub steered_bytes: u64,
+    /// The padding that has gone with that.
+    pub padding_bytes: u64,
 }
 
 /// One zone. Ages are on the logical clock: the bytes that users have written since.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ZoneInfo {
     pub zone: u32,
+    /// `fast` or `hdd`, on a volume that has both.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
     /// `free`, `anchor`, `journal`, `checkpoint`, `open`, `sealed`, `dead`, `read-only`, `offline`
     /// or `unused`.
     pub state: String,
@@ -135,7 +172,10 @@ pub struct ExtentInfo {
     pub state: String,
     pub zone: Option<u32>,
     pub zone_offset: Option<u64>,
-    /// Where on the device the extent begins.
+    /// `fast` or `hdd`, on a volume that has both.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+    /// Where on its device the extent begins.
     pub device_offset: Option<u64>,
     pub class: Option<u8>,
     /// The bytes that users have written since they wrote this.
@@ -182,7 +222,9 @@ impl Volume {
         let zones = &store.image.zones;
         let failed = |zone: &Zone| matches!(zone.health, Health::Offline | Health::ReadOnly);
         let offline_zones = zones.iter().filter(|(_, zone)| failed(zone)).count() as u64;
-        let wears = |zone: &&Zone| zone.health == Health::Good && zone.role != Role::Anchor;
+        let wears = |&(id, zone): &(ZoneId, &Zone)| {
+            zone.health == Health::Good && zone.role != Role::Anchor && zones.tier(id) == Tier::Fast
+        };
         let trouble = core.trouble.lock().clone();
         let (state, last_error) = match (core.queue.failure(), core.obstacle.get(), trouble) {
             (Some(failure), ..) => ("read-only", Some(failure.to_owned())),
@@ -229,11 +271,34 @@ impl Volume {
             gc_stall_seconds: count(Counter::GcStallMicros) as f64 / 1e6,
             checksum_errors: count(Counter::ChecksumErrors),
             io_errors: count(Counter::IoErrors),
-            wear_index: wear_index(
-                zones.iter().map(|(_, zone)| zone).filter(wears).map(|zone| zone.resets),
-            ),
+            wear_index: wear_index(zones.iter().filter(wears).map(|(_, zone)| zone.resets)),
+            hdd: self.hdd_status(zones),
             learned,
         }
+    }
+
+    fn hdd_status(&self, zones: &ZoneTable) -> Option<HddStatus> {
+        let (pair, member) = self.core.queue.device().pair().zip(self.core.superblock.disk())?;
+        let count = |counter| self.core.queue.counters.get(counter);
+        let own = zones.iter().filter(|&(id, _)| zones.tier(id) == Tier::Disk);
+        Some(HddStatus {
+            path: pair.disk_path.clone(),
+            uuid: uuid::Uuid::from_bytes(member.uuid).to_string(),
+            backend: pair.member(Tier::Disk).backend().name().into(),
+            zones: member.geometry.zones,
+            free_zones: (zones.free_on(Tier::Disk) + zones.dead_on(Tier::Disk)) as u64,
+            raw_bytes: u64::from(member.geometry.zones) * bytes(member.geometry.zone_capacity),
+            live_bytes: own.map(|(_, zone)| bytes(zone.live)).sum(),
+            device_bytes: count(Counter::DiskBytes),
+            flushes: count(Counter::DiskFlushes),
+            mios: pair.with_mios(|mios, _| mios.mode.name()).unwrap_or("off").into(),
+            steered_bytes: count(Counter::SteeredBytes),
+            padding_bytes: count(Counter::DiskPaddingBytes),
+        })
+    }
+
+    fn device_of(&self, zone: ZoneId) -> Option<String> {
+        self.core.queue.device().pair().map(|pair| pair.tier(zone).name().into())
     }
 
     /// Every zone, in order.
@@ -252,6 +317,7 @@ impl Volume {
             };
             ZoneInfo {
                 zone: number,
+                device: self.device_of(ZoneId(number)),
                 state: state_name(&zone).into(),
                 class: since.map(|_| zone.class.0),
                 age_bytes: since.map(|since| bytes(now.since(since))),
@@ -272,7 +338,7 @@ impl Volume {
         let (file, now) = (store.image.tree.get(ino)?.file()?.clone(), store.image.when.now);
         let classes: Vec<_> = store.image.zones.iter().map(|(_, zone)| zone.class.0).collect();
         drop(store);
-        let geometry = self.core.superblock.geometry();
+        let fast = self.core.superblock.members[0].geometry;
         let extents = file.extents().map(|extent| {
             let at = extent.address();
             let state = match extent.place {
@@ -287,7 +353,10 @@ impl Volume {
                 state: state.into(),
                 zone: at.map(|at| at.zone.0),
                 zone_offset: at.map(|at| bytes(at.offset)),
-                device_offset: at.map(|at| geometry.byte_offset(at)),
+                device: at.and_then(|at| self.device_of(at.zone)),
+                device_offset: at
+                    .map(|at| fast.byte_offset(at))
+                    .map(|offset| offset.checked_sub(fast.bytes()).unwrap_or(offset)),
                 class: at.map(|at| classes[at.zone.index()]),
                 age_bytes: at.map(|_| bytes(now.since(extent.written))),
             }

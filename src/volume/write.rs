@@ -155,7 +155,9 @@ impl Core {
         let blocks = FileBlocks::new(ino, range.start, blocks);
 
         let mut store = self.begin_with(|store| need_to_fill(store, ino, range.clone()))?;
+        let disk_bytes = self.queue.counters.get(Counter::DiskBytes);
         store.write(&blocks);
+        let went_to_disk = self.queue.counters.get(Counter::DiskBytes) != disk_bytes;
         if let Some(bytes) = &inline_tail {
             store.write_inline(ino, range.end - 1, bytes);
         }
@@ -174,6 +176,9 @@ impl Core {
 
         let crowded = store.has_too_much_inline();
         drop(store);
+        if went_to_disk {
+            self.pace_disk_writer();
+        }
         if crowded {
             // The write has happened. Whatever stops this will be met again by the next one.
             let need = Need { extents: 1, ..Need::NOTHING };

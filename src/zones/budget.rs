@@ -6,9 +6,12 @@
 //! - room for two checkpoints and a journal as long as one. So each byte of a checkpoint costs
 //!   three, and each data block is charged for being its own extent;
 //! - the reserve, which is garbage for GC to win when the volume is full.
+//!
+//! A hard disk adds its zones to the same sums. The one difference is that the journal must fit the
+//! fast device, so its limit has a ceiling, and room for that is always kept.
 
-use crate::device::Geometry;
-use crate::format::anchor::{self, Superblock};
+use crate::device::{Geometry, Tier};
+use crate::format::anchor::{self, Member, Superblock};
 use crate::format::checkpoint;
 use crate::format::op::cost;
 use crate::format::summary::ZoneLayout;
@@ -25,6 +28,11 @@ pub const JOURNAL_SLACK: u64 = 32;
 const GC_GROWTH_BYTES: u64 = 16 << 10;
 
 const MAX_STREAMS: u32 = 10;
+/// A disk seeks between its streams. One of them is for steered writes.
+const MAX_DISK_STREAMS: u8 = 5;
+const MIN_DISK_STREAMS: u8 = 2;
+/// The journal of a volume with a disk takes at most this part of the fast device.
+const JOURNAL_DIVISOR: u64 = 32;
 /// The active zones that are not streams: the journal's, and the checkpoint's or an anchor.
 const METADATA_SLOTS: u32 = 2;
 pub const MIN_ACTIVE_ZONES: u32 = METADATA_SLOTS + 2;
@@ -48,8 +56,14 @@ pub fn active_limit(geometry: &Geometry) -> u32 {
         .unwrap_or(u32::MAX)
 }
 
-/// The streams that a new volume gets. Each keeps a zone partly empty, so a small volume has few.
-pub fn streams_for(geometry: &Geometry) -> u8 {
+/// The streams that a new volume gets.
+pub fn streams_for(members: &[Member]) -> u8 {
+    let on_disk = |disk: &Member| device_streams(&disk.geometry).min(MAX_DISK_STREAMS);
+    device_streams(&members[0].geometry) + members.get(1).map_or(0, on_disk)
+}
+
+/// Each stream keeps a zone partly empty, so a small device has few.
+fn device_streams(geometry: &Geometry) -> u8 {
     let by_size = (geometry.zones / 16).clamp(2, MAX_STREAMS);
     by_size.min(active_limit(geometry).saturating_sub(METADATA_SLOTS)) as u8
 }
@@ -58,6 +72,10 @@ pub fn streams_for(geometry: &Geometry) -> u8 {
 pub struct Budget {
     pub layout: ZoneLayout,
     pub streams: u8,
+    /// How many of the streams are the disk's: none if there is no disk.
+    disk_streams: u8,
+    /// The zones before the disk's.
+    pub fast_zones: u32,
     zones: u64,
     reserve_percent: u64,
 }
@@ -65,7 +83,11 @@ pub struct Budget {
 impl Budget {
     pub fn new(superblock: &Superblock) -> Budget {
         let geometry = superblock.geometry();
+        let fast = superblock.members[0].geometry;
+        let beyond_fast = superblock.streams.saturating_sub(device_streams(&fast).max(1));
         Budget {
+            disk_streams: superblock.disk().map_or(0, |_| beyond_fast.max(MIN_DISK_STREAMS)),
+            fast_zones: fast.zones,
             layout: ZoneLayout::new(geometry.zone_capacity),
             streams: superblock.streams,
             zones: geometry.zones.into(),
@@ -76,6 +98,36 @@ impl Budget {
     /// The data blocks in all zones.
     pub fn device_blocks(&self) -> u64 {
         self.zones * u64::from(self.layout.data_blocks)
+    }
+
+    pub fn has_disk(&self) -> bool {
+        self.disk_streams > 0
+    }
+
+    /// The data blocks in the fast device's zones.
+    pub fn fast_blocks(&self) -> u64 {
+        u64::from(self.fast_zones) * u64::from(self.layout.data_blocks)
+    }
+
+    pub fn streams_on(&self, tier: Tier) -> u8 {
+        if tier == Tier::Disk { self.disk_streams } else { self.streams - self.disk_streams }
+    }
+
+    /// The spare zones that the balancer keeps on each device of a pair.
+    pub fn spare_target(&self, tier: Tier) -> i64 {
+        match tier {
+            Tier::Fast => i64::from(self.fast_zones / 16).max(2),
+            Tier::Disk => self.gc_target(),
+        }
+    }
+
+    /// The fewest zones with which a device of a pair is of any use.
+    pub fn least_zones(&self, tier: Tier) -> u64 {
+        let journal = if tier == Tier::Fast { self.journal_zones(0) } else { 0 };
+        anchor::ZONES.len() as u64
+            + journal
+            + u64::from(self.streams_on(tier))
+            + 2 * self.spare_target(tier) as u64
     }
 
     /// The most inline blocks that a volume keeps.
@@ -113,15 +165,24 @@ impl Budget {
     /// The blocks that the journal may grow to after a checkpoint of that size.
     pub fn journal_limit(&self, checkpoint_blocks: u64) -> u64 {
         let least = (self.device_blocks() / 256).clamp(64, 16 << 10);
-        let zones = self.zones_for(checkpoint_blocks.max(least) + JOURNAL_SLACK);
-        zones * u64::from(self.layout.capacity) - JOURNAL_SLACK
+        let blocks = checkpoint_blocks.max(least).min(self.journal_ceiling().unwrap_or(u64::MAX));
+        self.zones_for(blocks + JOURNAL_SLACK) * u64::from(self.layout.capacity) - JOURNAL_SLACK
     }
 
-    /// The zones that checkpoints of that size and their journal can hold at once. The journal
-    /// starts anywhere in its first zone and always has a successor ready, hence its two more.
+    fn journal_ceiling(&self) -> Option<u64> {
+        self.has_disk().then(|| (self.fast_blocks() / JOURNAL_DIVISOR).max(64))
+    }
+
+    /// The zones that are kept for the journal. It starts anywhere in its first zone and always has
+    /// a successor ready, hence its two more.
+    pub fn journal_zones(&self, checkpoint_blocks: u64) -> u64 {
+        let limit = self.journal_ceiling().unwrap_or_else(|| self.journal_limit(checkpoint_blocks));
+        self.zones_for(limit + JOURNAL_SLACK) + 2
+    }
+
+    /// The zones that checkpoints of that size and their journal can hold at once.
     pub fn metadata_zones(&self, checkpoint_blocks: u64) -> u64 {
-        let journal = self.zones_for(self.journal_limit(checkpoint_blocks) + JOURNAL_SLACK) + 2;
-        2 * self.zones_for(checkpoint_blocks) + journal
+        2 * self.zones_for(checkpoint_blocks) + self.journal_zones(checkpoint_blocks)
     }
 
     /// The blocks that users may fill, when `retired` zones cannot be written.
@@ -130,7 +191,7 @@ impl Budget {
         let empty = self.checkpoint_blocks(inline + self.unadmitted_bytes(), 0);
         // Each of the two checkpoints and the journal is rounded up to whole zones as it grows.
         let rounding = 3;
-        let set_aside = anchor::ZONES.len() as u64
+        let set_aside = anchor::ZONES.len() as u64 * (1 + u64::from(self.has_disk()))
             + self.metadata_zones(empty)
             + rounding
             + u64::from(self.streams)

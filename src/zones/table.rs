@@ -8,7 +8,8 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use crate::device::{Condition, ZoneReport};
+use super::budget::Budget;
+use crate::device::{Condition, Tier, ZoneReport};
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::anchor;
 use crate::format::op::{Owner, ZoneRecord, ZoneState};
@@ -68,10 +69,13 @@ pub struct ZoneTable {
     pub layout: ZoneLayout,
     zones: Vec<Zone>,
     pins: Vec<Arc<()>>,
-    /// Ordered by resets, so that the least worn zone is taken first.
-    free: BTreeSet<(u32, ZoneId)>,
+    fast_zones: u32,
+    /// By tier. Ordered by resets, so that the least worn zone is taken first.
+    free: [BTreeSet<(u32, ZoneId)>; 2],
     /// With the start of the commit that emptied each, oldest first.
     dead: VecDeque<(ZoneId, Lsn)>,
+    /// How many of those are the disk's.
+    dead_on_disk: usize,
     owners: HeldOwners,
     retired: u64,
     live_blocks: u64,
@@ -80,7 +84,8 @@ pub struct ZoneTable {
 
 impl ZoneTable {
     /// A table of free zones, with the health that the device reports.
-    pub fn new(layout: ZoneLayout, report: &[ZoneReport]) -> ZoneTable {
+    pub fn new(budget: &Budget, report: &[ZoneReport]) -> ZoneTable {
+        let (layout, fast_zones) = (budget.layout, budget.fast_zones);
         let health = |report: &ZoneReport| match report.condition {
             Condition::Offline => Health::Offline,
             Condition::ReadOnly => Health::ReadOnly,
@@ -89,15 +94,21 @@ impl ZoneTable {
         };
         let mut zones: Vec<_> =
             report.iter().map(|zone| Zone { health: health(zone), ..Zone::default() }).collect();
-        for id in anchor::ZONES {
-            zones[id.index()].role = Role::Anchor;
+        let mut free = [BTreeSet::new(), BTreeSet::new()];
+        for (zone, id) in zones.iter_mut().zip((0..).map(ZoneId)) {
+            let on_its_device = ZoneId(id.0.checked_sub(fast_zones).unwrap_or(id.0));
+            if anchor::ZONES.contains(&on_its_device) {
+                zone.role = Role::Anchor;
+            } else if zone.health == Health::Good {
+                free[Tier::of(id, fast_zones) as usize].insert((0, id));
+            }
         }
-        let usable =
-            |(zone, _): &(&Zone, u32)| zone.role == Role::Free && zone.health == Health::Good;
         ZoneTable {
             layout,
             pins: zones.iter().map(|_| Arc::new(())).collect(),
-            free: zones.iter().zip(0..).filter(usable).map(|(_, id)| (0, ZoneId(id))).collect(),
+            fast_zones,
+            free,
+            dead_on_disk: 0,
             dead: VecDeque::new(),
             owners: HeldOwners::new(),
             retired: zones.iter().filter(|zone| zone.health != Health::Good).count() as u64,
@@ -124,7 +135,19 @@ impl ZoneTable {
     }
 
     pub fn free_zones(&self) -> usize {
-        self.free.len()
+        self.free[0].len() + self.free[1].len()
+    }
+
+    pub fn tier(&self, id: ZoneId) -> Tier {
+        Tier::of(id, self.fast_zones)
+    }
+
+    pub fn free_on(&self, tier: Tier) -> usize {
+        self.free[tier as usize].len()
+    }
+
+    pub fn dead_on(&self, tier: Tier) -> usize {
+        if tier == Tier::Disk { self.dead_on_disk } else { self.dead.len() - self.dead_on_disk }
     }
 
     pub fn dead_zones(&self) -> usize {
@@ -159,9 +182,10 @@ impl ZoneTable {
         ZoneView { id, class, blocks, live, opened, sealed, last_death, note, resets }
     }
 
-    /// The free zone that should be used next.
-    pub fn next_free(&self) -> Option<ZoneId> {
-        self.free.first().map(|&(_, id)| id)
+    /// The free zone that should be used next: the device's own, if it has one.
+    pub fn next_free(&self, tier: Tier) -> Option<ZoneId> {
+        let (own, other) = (&self.free[tier as usize], &self.free[1 - tier as usize]);
+        own.first().or_else(|| other.first()).map(|&(_, id)| id)
     }
 
     /// Puts a zone that holds nothing to a new use. The caller resets it.
@@ -177,10 +201,13 @@ impl ZoneTable {
     }
 
     fn assign(&mut self, id: ZoneId, new: Zone) -> Result<()> {
-        let old = *self.get(id)?;
+        let (old, tier) = (*self.get(id)?, self.tier(id));
         match old.role {
-            Role::Free => drop(self.free.remove(&(old.resets, id))),
-            Role::Dead => self.dead.retain(|&(dead, _)| dead != id),
+            Role::Free => drop(self.free[tier as usize].remove(&(old.resets, id))),
+            Role::Dead => {
+                self.dead.retain(|&(dead, _)| dead != id);
+                self.dead_on_disk -= usize::from(tier == Tier::Disk);
+            }
             role => return Err(Error::damaged(format!("zone {id} is used twice ({role:?})"))),
         }
         self.zones[id.index()] = Zone { health: old.health, ..new };
@@ -189,10 +216,11 @@ impl ZoneTable {
 
     /// Frees a zone that nothing depends on any more.
     pub fn release(&mut self, id: ZoneId) {
-        let Zone { health, resets, .. } = self[id];
+        let (Zone { role, health, resets, .. }, tier) = (self[id], self.tier(id));
+        self.dead_on_disk -= usize::from((role, tier) == (Role::Dead, Tier::Disk));
         self.zones[id.index()] = Zone { health, resets, ..Zone::default() };
         if health == Health::Good {
-            self.free.insert((resets, id));
+            self.free[tier as usize].insert((resets, id));
         }
     }
 
@@ -302,6 +330,7 @@ impl ZoneTable {
             zone.role = Role::Dead;
             self.owners.remove(&id);
             self.dead.push_back((id, when.commit));
+            self.dead_on_disk += usize::from(self.tier(id) == Tier::Disk);
         }
     }
 

@@ -12,10 +12,19 @@ pub fn geometry(zones: u32, zone_size: u32) -> Geometry {
 }
 
 pub fn formatted(geometry: Geometry, media: Media) -> Arc<SimDevice> {
-    let device = SimDevice::new(geometry, media);
+    format(&SimDevice::new(geometry, media))
+}
+
+/// A fast device with `fast_zones` of the zones, and a hard disk with the rest.
+pub fn pair(geometry: Geometry, fast_zones: u32, media: Media) -> Arc<SimDevice> {
+    let with = |zones| Geometry { zones, ..geometry };
+    SimDevice::pair(with(fast_zones), with(geometry.zones - fast_zones), media)
+}
+
+pub fn format(device: &Arc<SimDevice>) -> Arc<SimDevice> {
     let mut options = FormatOptions::default();
     (options.seed, options.root_owner) = (Some(1), (0, 0));
-    Volume::format_device(device.clone(), &options).unwrap();
+    Volume::format_device(device.attach(), &options).unwrap();
     device.reopen()
 }
 
@@ -28,13 +37,13 @@ pub fn seeded(seed: u64) -> Options {
 
 #[track_caller]
 pub fn open(device: &Arc<SimDevice>, options: &Options) -> Volume {
-    Volume::open_device(device.clone(), options).unwrap()
+    Volume::open_device(device.attach(), options).unwrap()
 }
 
 /// Requires fsck to find the volume and all its data clean, and no zone rule to have been broken.
 #[track_caller]
 pub fn assert_clean(device: &SimDevice) {
-    let report = check::check(device.reopen(), Some(&mut |_, _| {})).unwrap();
+    let report = check::check(device.reopen().attach(), Some(&mut |_, _| {})).unwrap();
     assert!(report.problems.is_empty() && report.damaged_files.is_empty(), "{report:#?}");
     assert_eq!(device.counts().rejected, 0);
 }

@@ -34,7 +34,8 @@ impl Meddler for Honest {}
 
 /// Requires fsck to find the volume and all its data clean. Returns whether it has a torn tail.
 fn fsck(device: &SimDevice) -> Result<bool, String> {
-    let report = check::check(device.reopen(), Some(&mut |_, _| {})).map_err(|e| e.to_string())?;
+    let report =
+        check::check(device.reopen().attach(), Some(&mut |_, _| {})).map_err(|e| e.to_string())?;
     if !report.problems.is_empty() || !report.damaged_files.is_empty() {
         return Err(format!("fsck found {:?} {:?}", report.problems, report.damaged_files));
     }
@@ -46,7 +47,7 @@ pub fn mount(
     options: &Options,
     expected: &Expected,
 ) -> Result<(Volume, Vec<Model>), String> {
-    let volume = Volume::open_device(device.clone(), options);
+    let volume = Volume::open_device(device.attach(), options);
     let volume = volume.map_err(|error| format!("it does not mount: {error}"))?;
     let status = volume.status();
     if status.state != "ok" {
@@ -68,6 +69,15 @@ pub fn check_crash(
     Ok(torn)
 }
 
+/// Does now and then what the threads of a volume with a hard disk would.
+fn use_the_disk(volume: &Volume, chance: u64) {
+    match Rng::with_seed(chance).u32(..24) {
+        blocks @ 1..4 => drop(volume.pad(blocks)),
+        4..12 => drop(volume.balance().unwrap()),
+        _ => {}
+    }
+}
+
 /// Runs a volume's life, and returns the first failure.
 pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String> {
     let (mut rng, mut tally) = (Rng::with_seed(!seed), Tally::new());
@@ -85,12 +95,18 @@ pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String>
         let workload = |model| (model, rig.workload(rng.u64(..), before.capacity_bytes));
         let writers = models.into_iter().map(workload).collect();
         let actions = if round % 4 == 0 { 400 } else { rng.usize(..60) } / rig.writers;
-        let after = |volume: &Volume, device: &SimDevice| meddler.after_action(volume, device);
+        let after = |volume: &Volume, device: &SimDevice| {
+            if rig.pair {
+                use_the_disk(volume, device.commands());
+            }
+            meddler.after_action(volume, device);
+        };
         let mut history = History::record((&volume, &device), writers, actions, &after);
         let status = volume.status();
         if status.state != "ok" || device.counts().rejected > 0 {
             return Err(format!("mount {round}: {:?}, {:?}", status.last_error, device.counts()));
         }
+        let live_bytes: u64 = volume.zones().iter().map(|zone| zone.live_bytes).sum();
         let closed = rng.u8(..3) == 0;
         if closed {
             volume.close().map_err(|error| format!("mount {round}: closing: {error}"))?;
@@ -123,6 +139,15 @@ pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String>
             ] {
                 *tally.entry(situation).or_default() += u64::from(holds);
             }
+            if let Some((now, before)) = status.hdd.as_ref().zip(before.hdd.as_ref()) {
+                let mut note =
+                    |situation, holds| *tally.entry(situation).or_default() += u64::from(holds);
+                note(
+                    "with data on both devices",
+                    now.live_bytes > 0 && now.live_bytes < live_bytes,
+                );
+                note("in a mount that padded", now.padding_bytes > before.padding_bytes);
+            }
         }
 
         let point = match rng.u8(..6) {
@@ -145,13 +170,22 @@ fn setting(name: &str, default: u64) -> u64 {
 /// `tools/soak` runs this with other settings.
 #[test]
 fn every_cut_leaves_a_prefix_with_all_that_was_acknowledged() {
-    let (wanted, first_seed) = (setting("ZONAL_CUTS", 15_000), setting("ZONAL_SEED", 0));
+    cut(Rig::of, 15_000);
+}
+
+#[test]
+fn every_cut_leaves_a_prefix_on_two_devices_too() {
+    cut(|seed| Rig::of(seed).paired(), 10_000);
+}
+
+fn cut(rig_of: fn(u64) -> Rig, usual_cuts: u64) {
+    let (wanted, first_seed) = (setting("ZONAL_CUTS", usual_cuts), setting("ZONAL_SEED", 0));
     let (state, start) = (Mutex::new((first_seed, Tally::new(), Vec::new())), Instant::now());
     let cuts = |tally: &Tally| tally.get("all").copied().unwrap_or(0);
     let work = || {
         let mut locked = state.lock();
         while cuts(&locked.1) < wanted && locked.2.len() < 5 {
-            let (seed, rig) = (locked.0, Rig::of(locked.0));
+            let (seed, rig) = (locked.0, rig_of(locked.0));
             locked.0 += 1;
             drop(locked);
             let outcome = std::panic::catch_unwind(|| live(rig, seed, &Honest));

@@ -10,14 +10,14 @@ use zonal::{Error, Ino, Volume};
 
 use crate::common::sim;
 use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{MEDIA, limited};
+use crate::rig::{DEVICES, Devices, limited};
 
 const ZONES: u32 = 44;
 const NONE: [u64; 0] = [];
 
 /// A volume that is `percent` full, has been through GC, and has synced.
-fn aged(media: Media, percent: u64) -> (Arc<SimDevice>, Volume, Ledger) {
-    let device = sim::formatted(limited(ZONES, 16, 6), media);
+fn aged(devices: Devices, percent: u64) -> (Arc<SimDevice>, Volume, Ledger) {
+    let device = devices.formatted(limited(ZONES, 16, 6));
     let volume = sim::open(&device, &sim::seeded(1));
     // Enough names for a checkpoint of several pages.
     (0..40).for_each(|file| _ = sim::new_file(&volume, &format!("{file:0>200}")));
@@ -25,7 +25,14 @@ fn aged(media: Media, percent: u64) -> (Arc<SimDevice>, Volume, Ledger) {
     let mut ledger = Ledger::new(&volume, "file", blocks);
     ledger.churn(&volume, (1, 600), &[]).unwrap();
     volume.sync().unwrap();
+    assert!(volume.status().hdd.is_none_or(|hdd| (1..blocks * 4096).contains(&hdd.live_bytes)));
     (device, volume, ledger)
+}
+
+fn on_zoned_drives(test: fn(Devices)) {
+    without_hanging(move || {
+        [Devices::One, Devices::Two].into_iter().for_each(|on| test(on(Media::Zoned)))
+    });
 }
 
 const HARMS: [fn(&SimDevice, BlockAddr); 4] = [
@@ -38,7 +45,7 @@ const HARMS: [fn(&SimDevice, BlockAddr); 4] = [
 /// Mounts a volume that may be beyond mounting. What it serves must be right or an error, and may
 /// be out of date only if it has been made read-only. Returns the blocks that were lost.
 fn judge(device: &Arc<SimDevice>, ledger: &Ledger, oldest: &Ledger) -> Option<(Volume, Vec<u64>)> {
-    let volume = match Volume::open_device(device.clone(), &sim::seeded(7)) {
+    let volume = match Volume::open_device(device.attach(), &sim::seeded(7)) {
         Err(Error::Damaged(_)) => return None,
         other => other.unwrap(),
     };
@@ -49,8 +56,8 @@ fn judge(device: &Arc<SimDevice>, ledger: &Ledger, oldest: &Ledger) -> Option<(V
 
 #[test]
 fn one_bad_block_on_a_clean_volume_costs_at_most_that_block_of_data() {
-    for media in MEDIA {
-        let (device, volume, ledger) = aged(media, 60);
+    for devices in DEVICES {
+        let (device, volume, ledger) = aged(devices, 60);
         volume.close().unwrap();
         for (index, at) in device.written_blocks().into_iter().enumerate() {
             let held = ledger.blocks_at(&volume, |other| other == at);
@@ -95,8 +102,8 @@ fn one_bad_block_in_any_stripe_of_a_long_checkpoint_or_summary_loses_nothing() {
 #[test]
 fn many_bad_blocks_never_give_wrong_bytes() {
     without_hanging(|| {
-        for media in MEDIA {
-            let (device, volume, mut ledger) = aged(media, 80);
+        for devices in DEVICES {
+            let (device, volume, mut ledger) = aged(devices, 80);
             volume.checkpoint().unwrap();
             let oldest = ledger.clone();
             ledger.churn(&volume, (2, 60), &[]).unwrap();
@@ -130,8 +137,8 @@ fn many_bad_blocks_never_give_wrong_bytes() {
 #[test]
 fn a_lost_or_misdirected_write_never_gives_wrong_bytes() {
     without_hanging(|| {
-        for media in MEDIA {
-            let (start, volume, oldest) = aged(media, 60);
+        for devices in DEVICES {
+            let (start, volume, oldest) = aged(devices, 60);
             volume.close().unwrap();
             let mut noticed = 0;
             for seed in 0..240 {
@@ -162,8 +169,8 @@ fn a_lost_or_misdirected_write_never_gives_wrong_bytes() {
 #[test]
 fn gc_neither_launders_a_bad_block_nor_sticks_on_it() {
     without_hanging(|| {
-        for (index, harm) in HARMS.into_iter().enumerate() {
-            let (device, volume, mut ledger) = aged(MEDIA[index % 2], 100);
+        for (index, harm) in HARMS.into_iter().chain(HARMS).enumerate() {
+            let (device, volume, mut ledger) = aged(DEVICES[index % 2 + index / 4 * 2], 100);
             let (zones, addresses) = (volume.zones(), ledger.addresses(&volume));
             let mut sealed = (0..).zip(addresses).filter(|(_, at)| {
                 let zone = &zones[at.zone.index()];
@@ -192,8 +199,8 @@ fn gc_neither_launders_a_bad_block_nor_sticks_on_it() {
 
 #[test]
 fn reads_that_fail_for_a_while_lose_nothing_to_gc() {
-    without_hanging(|| {
-        let (start, volume, synced) = aged(Media::Zoned, 100);
+    on_zoned_drives(|devices| {
+        let (start, volume, synced) = aged(devices, 100);
         volume.close().unwrap();
         for (first, length) in (0..6).flat_map(|first| (1..24).map(move |length| (first, length))) {
             let (device, mut ledger) = (start.reopen(), synced.clone());
@@ -211,8 +218,8 @@ fn reads_that_fail_for_a_while_lose_nothing_to_gc() {
 
 #[test]
 fn reads_that_fail_for_a_while_lose_nothing_to_recovery() {
-    for media in MEDIA {
-        let (device, volume, mut ledger) = aged(media, 30);
+    for devices in DEVICES {
+        let (device, volume, mut ledger) = aged(devices, 30);
         volume.checkpoint().unwrap();
         // The last commit is unconfirmed, and seals a zone.
         (0..30).for_each(|block| ledger.write(&volume, block).unwrap());
@@ -223,7 +230,7 @@ fn reads_that_fail_for_a_while_lose_nothing_to_recovery() {
             for length in [1, 2, 3, 20, 1000] {
                 let cut = device.power_cut(0);
                 cut.inject(Fault::FailRead, first..first + length);
-                drop(Volume::open_device(cut.clone(), &sim::seeded(2)));
+                drop(Volume::open_device(cut.attach(), &sim::seeded(2)));
                 let after = sim::open(&cut.reopen(), &sim::seeded(3));
                 assert_eq!(ledger.lost(&after), NONE, "{length} reads from {first}");
             }
@@ -233,8 +240,8 @@ fn reads_that_fail_for_a_while_lose_nothing_to_recovery() {
 
 #[test]
 fn a_read_only_zone_loses_nothing_and_an_offline_one_only_what_it_held() {
-    without_hanging(|| {
-        let (device, volume, mut ledger) = aged(Media::Zoned, 60);
+    on_zoned_drives(|devices| {
+        let (device, volume, mut ledger) = aged(devices, 60);
         volume.checkpoint().unwrap();
         let oldest = ledger.clone();
         ledger.churn(&volume, (2, 30), &[]).unwrap();
@@ -266,13 +273,13 @@ fn a_read_only_zone_loses_nothing_and_an_offline_one_only_what_it_held() {
 
 #[test]
 fn a_zone_that_turns_read_only_in_use_loses_nothing_that_was_synced() {
-    without_hanging(|| {
-        let (start, volume, synced) = aged(Media::Zoned, 60);
+    on_zoned_drives(|devices| {
+        let (start, volume, synced) = aged(devices, 60);
         volume.close().unwrap();
-        for zone in (2..ZONES).map(ZoneId) {
+        for zone in volume.zones().iter().filter(|zone| zone.state != "anchor") {
             let (device, mut ledger) = (start.reopen(), synced.clone());
             let volume = sim::open(&device, &sim::seeded(2));
-            device.make_read_only(zone);
+            device.make_read_only(ZoneId(zone.zone));
             let mut synced = ledger.clone();
             for seed in 0..200 {
                 if ledger.churn(&volume, (seed, 10), &[]).and_then(|()| volume.sync()).is_err() {

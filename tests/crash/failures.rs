@@ -17,7 +17,8 @@ const FAULTS: [Fault; 4] =
 fn a_failed_command_stops_all_writing_and_loses_nothing_acknowledged() {
     without_hanging(|| {
         for (fault, nth) in FAULTS.into_iter().flat_map(|fault| (0..80).map(move |n| (fault, n))) {
-            let (rig, context) = (Rig::of(nth), format!("{fault:?} at command {nth}"));
+            let rig = if nth % 3 == 2 { Rig::of(nth).paired() } else { Rig::of(nth) };
+            let context = format!("{fault:?} at command {nth}");
             let ((device, empty), mut options) = (rig.format(), rig.options(nth));
             options.seed = options.seed.filter(|_| rig.writers == 1);
             let (volume, models) = mount(&device, &options, &empty).unwrap();
@@ -43,7 +44,7 @@ fn a_failed_command_stops_all_writing_and_loses_nothing_acknowledged() {
 
 #[test]
 fn a_failed_command_in_recovery_or_unmounting_loses_nothing() {
-    for rig in [0, 1].map(Rig::of) {
+    for rig in [0, 1].map(Rig::of).into_iter().flat_map(|rig| [rig, rig.paired()]) {
         let (crashed, empty) = rig.format();
         let (volume, mut models) = mount(&crashed, &rig.options(1), &empty).unwrap();
         let writer = (models.remove(0), rig.workload(1, 1 << 20));
@@ -54,7 +55,7 @@ fn a_failed_command_in_recovery_or_unmounting_loses_nothing() {
                 let device = crashed.power_cut(nth);
                 device.inject(fault, nth..nth + 1);
                 let outcome =
-                    Volume::open_device(device.clone(), &rig.options(2)).and_then(|after| {
+                    Volume::open_device(device.attach(), &rig.options(2)).and_then(|after| {
                         sim::new_file(&after, "passing");
                         after.unlink(zonal::Ino::ROOT, b"passing")?;
                         after.close()

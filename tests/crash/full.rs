@@ -8,12 +8,12 @@ use zonal::{Allocate, Error, FileKind, FormatOptions, Ino, NewInode, Options, Se
 
 use crate::common::sim;
 use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{MEDIA, limited};
+use crate::rig::{DEVICES, Devices, limited};
 
-/// With no limit on active zones, and with 6.
+/// With no limit on active zones and with 6, on one device and on two.
 fn volumes(zones: u32, capacity: u32) -> impl Iterator<Item = (Arc<SimDevice>, Volume)> {
-    [(0, Media::Emulated), (6, Media::Zoned)].into_iter().map(move |(active, media)| {
-        let device = sim::formatted(limited(zones, capacity, active), media);
+    DEVICES.into_iter().zip([6, 0, 6, 0]).map(move |(devices, active)| {
+        let device = devices.formatted(limited(zones, capacity, active));
         let volume = sim::open(&device, &Options::default());
         (device, volume)
     })
@@ -97,8 +97,11 @@ fn four_threads_overwrite_a_full_volume_ten_times_over() {
 #[test]
 fn no_overwrite_of_a_full_volume_waits_for_more_than_a_few_zones_of_gc() {
     without_hanging(|| {
-        for (placement, active) in [("bit", 0), ("bit", 6), ("mdc", 6)] {
-            let device = sim::formatted(limited(128, 32, active), Media::Zoned);
+        let (one, two) = (Devices::One(Media::Zoned), Devices::Two(Media::Zoned));
+        for (placement, active, devices) in
+            [("bit", 0, one), ("bit", 6, one), ("mdc", 6, one), ("bit", 6, two)]
+        {
+            let device = devices.formatted(limited(128, 32, active));
             let mut options = sim::seeded(1);
             options.placement = placement.into();
             let volume = sim::open(&device, &options);
@@ -122,7 +125,7 @@ fn a_full_volume_without_a_reserve_takes_overwrites_truncates_and_unlinks() {
         let (device, mut format) =
             (SimDevice::new(limited(48, 16, 6), Media::Zoned), FormatOptions::default());
         format.reserve_percent = 0;
-        Volume::format_device(device.clone(), &format).unwrap();
+        Volume::format_device(device.attach(), &format).unwrap();
         let volume = sim::open(&device, &sim::seeded(1));
         let (short, mut change) = (Ledger::new(&volume, "short", 9), SetAttr::default());
         Ledger::filling(&volume, "file").churn(&volume, (1, 48 * 16 * 10), &[]).unwrap();
@@ -163,9 +166,10 @@ fn writes_that_fallocate_reserved_never_fail() {
 #[test]
 fn a_full_volume_takes_overwrites_after_any_run_of_crashes() {
     without_hanging(|| {
-        for seed in 0..8 {
-            let geometry = limited([40, 64][seed as usize / 4], 16, 6);
-            let mut device = sim::formatted(geometry, MEDIA[usize::from(seed % 4 == 0)]);
+        for seed in 0..12 {
+            let geometry = limited([40, 64, 56][seed as usize / 4], 16, 6);
+            let devices = DEVICES[usize::from(seed % 4 == 0) + seed as usize / 8 * 2];
+            let mut device = devices.formatted(geometry);
             let mut ledger = Ledger::filling(&sim::open(&device, &sim::seeded(0)), "file");
             let (mut oldest, mut rng) = (ledger.clone(), Rng::with_seed(seed));
             for crash in 0..300 {
@@ -229,11 +233,11 @@ fn over_100_000_files_fit_again_once_they_have_been_deleted() {
 #[test]
 fn mkfs_leaves_no_old_write_pointer_or_file() {
     use zonal::device::{Condition, ZonedDevice};
-    let (device, volume) = volumes(96, 32).last().unwrap();
+    let (device, volume) = volumes(96, 32).next().unwrap();
     Ledger::filling(&volume, "old").churn(&volume, (1, 500), &[]).unwrap();
     volume.abandon();
     let device = device.power_cut(3);
-    Volume::format_device(device.clone(), &FormatOptions::default()).unwrap();
+    Volume::format_device(device.attach(), &FormatOptions::default()).unwrap();
     let written = device.report().unwrap().into_iter().filter(|z| z.condition != Condition::Empty);
     // Two anchors and a checkpoint.
     assert_eq!(written.map(|zone| zone.condition).collect::<Vec<_>>(), [Condition::Full; 3]);

@@ -15,6 +15,34 @@ use crate::history::{Expected, home};
 
 pub const MEDIA: [Media; 2] = [Media::Zoned, Media::Emulated];
 
+/// What a volume is on: one device of a medium, or two that lose their caches independently.
+#[derive(Clone, Copy, Debug)]
+pub enum Devices {
+    One(Media),
+    Two(Media),
+}
+
+pub const DEVICES: [Devices; 4] = [
+    Devices::One(Media::Zoned),
+    Devices::One(Media::Emulated),
+    Devices::Two(Media::Zoned),
+    Devices::Two(Media::Emulated),
+];
+
+impl Devices {
+    /// Of two devices, the fast one has 9 in 20 of the zones.
+    pub fn blank(self, geometry: Geometry) -> Arc<SimDevice> {
+        match self {
+            Devices::One(media) => SimDevice::new(geometry, media),
+            Devices::Two(media) => sim::pair(geometry, geometry.zones * 9 / 20, media),
+        }
+    }
+
+    pub fn formatted(self, geometry: Geometry) -> Arc<SimDevice> {
+        sim::format(&self.blank(geometry))
+    }
+}
+
 /// `zones` zones that hold `capacity` blocks, of which `active` may be active.
 pub fn limited(zones: u32, capacity: u32, active: u32) -> Geometry {
     let geometry = sim::geometry(zones, capacity.next_power_of_two().max(16));
@@ -25,6 +53,8 @@ pub fn limited(zones: u32, capacity: u32, active: u32) -> Geometry {
 pub struct Rig {
     pub geometry: Geometry,
     pub media: Media,
+    /// Whether the later zones are a hard disk's.
+    pub pair: bool,
     pub placement: &'static str,
     pub discard: bool,
     /// With more than one, the volume's background threads run too.
@@ -37,7 +67,15 @@ impl Rig {
     /// Zones are tiny, so that a few dozen actions seal some, collect some and move the journal on.
     pub fn small(media: Media) -> Rig {
         let geometry = limited(40, 16, 0);
-        Rig { geometry, media, placement: "bit", discard: false, writers: 1, file_share: 6 }
+        Rig {
+            geometry,
+            media,
+            pair: false,
+            placement: "bit",
+            discard: false,
+            writers: 1,
+            file_share: 6,
+        }
     }
 
     /// Seeds take turns at the media, the limits on active zones, the policies and the writers.
@@ -60,9 +98,16 @@ impl Rig {
         }
     }
 
+    /// The same on two devices, with a few more zones to pay for the second.
+    pub fn paired(self) -> Rig {
+        let geometry = Geometry { zones: self.geometry.zones + 16, ..self.geometry };
+        Rig { geometry, pair: true, ..self }
+    }
+
     /// A volume with an empty directory for each writer, and what it must be found to hold.
     pub fn format(&self) -> (Arc<SimDevice>, Expected) {
-        let device = sim::formatted(self.geometry, self.media);
+        let devices = if self.pair { Devices::Two } else { Devices::One };
+        let device = devices(self.media).formatted(self.geometry);
         let volume = sim::open(&device, &self.options(0));
         for writer in 0..self.writers {
             let (name, new) =

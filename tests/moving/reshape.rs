@@ -96,7 +96,7 @@ fn a_power_cut_during_grow_leaves_the_old_size_or_the_new() {
 #[test]
 fn a_power_cut_during_tune_leaves_the_old_settings_or_the_new() {
     let label = Some(b"new".into());
-    cut_at_every_point(&Reshape { zones: None, label, reserve_percent: Some(30) }, 60);
+    cut_at_every_point(&Reshape { label, reserve_percent: Some(30), ..Reshape::default() }, 60);
 }
 
 #[test]

@@ -20,7 +20,7 @@ pub fn anchors(device: &SimDevice, anchor: &Anchor) {
 }
 
 pub fn operations(device: &SimDevice) -> Vec<Op> {
-    let (queue, mut ops) = (Queue::new(device.reopen()), Vec::new());
+    let (queue, mut ops) = (Queue::new(device.reopen().attach()), Vec::new());
     let keep = |op: Result<Op>| op.map(|op| ops.push(op));
     checkpoint::read(&queue, &rig::anchor(device).current.checkpoint, keep).unwrap();
     ops

@@ -201,11 +201,11 @@ fn exercise(volume: &Volume) {
 fn try_seed(seed: u64, sound: &SimDevice) -> (bool, bool) {
     let (mut rng, device) = (Rng::with_seed(seed), sound.reopen());
     forge_something(&mut rng, &device);
-    let opened = Volume::open_device(device.reopen(), &sim::seeded(seed));
+    let opened = Volume::open_device(device.reopen().attach(), &sim::seeded(seed));
     opened.iter().for_each(exercise);
     let device: Arc<SimDevice> = device.reopen();
     let repaired = zonal::check::repair(
-        device.clone(),
+        device.attach(),
         Permit::Any,
         zonal::check::Depth::Data,
         &mut |_, _| {},
@@ -244,7 +244,7 @@ fn forged_volumes_are_refused_or_usable_and_repair_leaves_them_clean() {
 #[test]
 fn a_checkpoint_that_outgrows_its_zones_is_an_error() {
     let device = rig::formatted(0);
-    let queue = Queue::new(device.clone());
+    let queue = Queue::new(device.attach());
     let mut image = recovery::recover(&queue, &Anchors::read(&queue).unwrap()).unwrap().image;
     for name in 0..3 {
         image.tree.set_xattr(Ino::ROOT, &[name], Some(&[7; 60_000])).unwrap();

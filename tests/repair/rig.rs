@@ -23,9 +23,13 @@ pub fn media(seed: u64) -> Media {
     if seed.is_multiple_of(2) { Media::Zoned } else { Media::Emulated }
 }
 
-/// A small device with few active zones.
+/// A small device with few active zones or, for one seed in three, two devices.
 pub fn formatted(seed: u64) -> Arc<SimDevice> {
-    sim::formatted(Geometry { max_open: 6, max_active: 6, ..sim::geometry(128, 32) }, media(seed))
+    let geometry = Geometry { max_open: 6, max_active: 6, ..sim::geometry(128, 32) };
+    match seed % 3 {
+        2 => sim::format(&sim::pair(geometry, 20, media(seed))),
+        _ => sim::formatted(geometry, media(seed)),
+    }
 }
 
 /// Ends a volume cleanly, or as a crash would once everything is confirmed.
@@ -95,7 +99,7 @@ pub fn address(volume: &Volume, ino: Ino, block: u64) -> BlockAddr {
 }
 
 pub fn anchor(device: &SimDevice) -> Anchor {
-    Anchors::read(&Queue::new(device.reopen())).unwrap().newest
+    Anchors::read(&Queue::new(device.reopen().attach())).unwrap().newest
 }
 
 pub fn checkpoint_blocks(device: &SimDevice, root: &Root) -> Vec<BlockAddr> {
@@ -128,11 +132,11 @@ pub fn wipe_previous(device: &SimDevice) {
 }
 
 pub fn check(device: &SimDevice) -> Report {
-    check::check_to(device.reopen(), Depth::Data, &mut |_, _| {}).unwrap()
+    check::check_to(device.reopen().attach(), Depth::Data, &mut |_, _| {}).unwrap()
 }
 
 pub fn try_repair(device: &Arc<SimDevice>, permit: Permit) -> Report {
-    check::repair(device.clone(), permit, Depth::Data, &mut |_, _| {}).unwrap()
+    check::repair(device.attach(), permit, Depth::Data, &mut |_, _| {}).unwrap()
 }
 
 /// Repairs a damaged volume, and requires a second run to find and write nothing.

@@ -144,7 +144,7 @@ fn a_lost_summary_is_made_up_for_by_parity_then_by_the_old_journal_and_only_then
     for blocks in [&[page][..], &[page.plus(1)], &[page, page.plus(1)]] {
         let device = sound.reopen();
         rig::wipe(&device, blocks);
-        assert!(!zonal::check::check(device.reopen(), None).unwrap().problems.is_empty());
+        assert!(!zonal::check::check(device.reopen().attach(), None).unwrap().problems.is_empty());
         rig::assert_repair_survives_power_cuts(&device);
         rig::repair(&device, Permit::Lossless);
         assert_files(&device, &files, str::to_owned);

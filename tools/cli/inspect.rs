@@ -9,7 +9,7 @@ use zonal::fuse::control::{Client, Request};
 use zonal::volume::{ExtentInfo, ZoneInfo};
 
 use crate::target::Target;
-use crate::{learned, zone_map};
+use crate::{learned, usage, zone_map};
 
 #[derive(clap::Args)]
 pub struct TargetArgs {
@@ -39,6 +39,7 @@ pub fn status(args: &TargetArgs) -> Result<()> {
     if args.json {
         return output::json(&status);
     }
+    let devices = usage::devices(&status);
     let fill = percent(status.used_bytes as f64 / status.capacity_bytes.max(1) as f64);
     output::fields([
         (
@@ -83,6 +84,12 @@ pub fn status(args: &TargetArgs) -> Result<()> {
         ("Waited for GC", format!("{:.1} s", status.gc_stall_seconds)),
         ("Errors", format!("{} checksum, {} I/O", status.checksum_errors, status.io_errors)),
     ])?;
+    if let Some(hdd) = &status.hdd {
+        output::line("")?;
+        output::table(usage::DEVICE_HEAD, 1, devices)?;
+        output::line("")?;
+        output::fields([("Hard disk", output::printable(&hdd.path)), ("MIOS", usage::mios(hdd))])?;
+    }
     status.learned.as_ref().map_or(Ok(()), learned::print)?;
     output::line("")?;
     zone_map::print(&target.ask::<Vec<ZoneInfo>>(&Request::Zones)?)
@@ -105,7 +112,7 @@ pub fn extents(args: &FileArgs) -> Result<()> {
             extent.state.clone(),
             extent.offset.to_string(),
             extent.length.to_string(),
-            or_dash(extent.zone),
+            or_dash(extent.zone.map(|zone| usage::zone_name(zone, extent.device.as_deref()))),
             or_dash(extent.zone_offset),
             or_dash(extent.class),
             or_dash(extent.age_bytes.map(size)),

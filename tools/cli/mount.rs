@@ -17,6 +17,10 @@ Mount options:
   victim=NAME      Which zone GC collects: cbe (default),
                    cost-benefit, greedy and more
   backend=NAME     file, pmem or zbd, in place of the one that is detected
+  hdd=DEVICE       The volume's hard disk, if it has moved
+  mios=MODE        Steer writes into that disk's buffer: off (default),
+                   d (while the fast device is behind) or e (always)
+  bcw=PROFILE      That buffer, as `zonal-lab hdd profile` prints it
   cache=SIZE       Memory for the checksums of file data (default 128M)
   oom_score_adj=N  From -1000, which the OOM killer spares, to 1000
   remount          Change a mount's ro, suid, dev, exec, atime or sync

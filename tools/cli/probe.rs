@@ -16,12 +16,14 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let identify = || anchors::identify(&Medium::glance(&args.device)?);
     let superblock = identify().with_context(|| args.device.display().to_string())?.superblock;
-    let uuid = uuid::Uuid::from_bytes(superblock.uuid);
-    output::line("ID_FS_TYPE=zonal\nID_FS_USAGE=filesystem")?;
+    // A hard disk goes by its own UUID and no label, so that the volume's lead to the fast device.
+    let (uuid, is_disk) = (uuid::Uuid::from_bytes(superblock.own().uuid), superblock.member != 0);
+    let usage = if is_disk { "other" } else { "filesystem" };
+    output::line(format!("ID_FS_TYPE=zonal\nID_FS_USAGE={usage}"))?;
     output::line(format!("ID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}"))?;
     let label = &superblock.label[..];
     // A link could not have these names.
-    if !matches!(label, b"" | b"." | b"..") {
+    if !is_disk && !matches!(label, b"" | b"." | b"..") {
         output::line(format!("ID_FS_LABEL={}", encode(label, |_| "_".into())))?;
         output::line(format!(
             "ID_FS_LABEL_ENC={}",

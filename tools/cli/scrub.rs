@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use zonal::check::{self, DamagedFile, Depth, Fate, Progress, Report};
 use zonal::cli::{self, output, progress};
-use zonal::device::{Access, Medium};
+use zonal::device::Access;
 use zonal::fuse::control::{Client, Request};
-use zonal::meta::anchors;
+use zonal::meta::members;
 use zonal::volume::{ScrubCursor, ScrubStep};
 use zonal::{Error, Status};
 
@@ -40,8 +40,7 @@ fn scrub(path: &Path) -> Result<Report> {
     if let Some(daemon) = Target::daemon(path)? {
         return through_daemon(&daemon, &mut show);
     }
-    let medium = cli::when_free(path, || Ok(Medium::open(path, Access::Read, None)?))?;
-    match anchors::open_device(medium) {
+    match cli::when_free(path, || members::open_device(path, Access::Read, None)) {
         Err(Error::Damaged(problem)) => Ok(Report { problems: vec![problem], ..Report::default() }),
         device => Ok(check::check_to(device?, Depth::Data, &mut show)?),
     }

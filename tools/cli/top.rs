@@ -216,7 +216,8 @@ fn frame(path: &Path, change: &Change<'_>, (width, height): (usize, usize)) -> V
         row([&latency.operation, &rate, &mean, &median, &tail])
     }));
     lines.push(String::new());
-    let rows = height.saturating_sub(lines.len() + 3);
+    let rows =
+        height.saturating_sub(lines.len() + 3 + usize::from(change.now.status.hdd.is_some()));
     lines.extend(zone_map::lines(&change.now.zones, width, rows));
     lines
 }

@@ -1,8 +1,11 @@
-//! Sums over zones, for the commands that show them by class.
+//! Sums over zones, for the commands that show them by class or by device.
 
 use std::collections::BTreeMap;
 
+use zonal::cli::output::size;
+use zonal::device::Tier;
 use zonal::volume::ZoneInfo;
+use zonal::{HddStatus, Status};
 
 use crate::palette::Paint;
 
@@ -34,11 +37,47 @@ pub fn by_class(zones: &[ZoneInfo]) -> BTreeMap<u8, Usage> {
     classes
 }
 
-/// The resets of each zone that shares in the wear. The anchors cannot move, so they do not.
+/// The resets of each zone that shares in the wear. The anchors cannot move, so they do not,
+/// and nor does a hard disk.
 pub fn resets(zones: &[ZoneInfo]) -> impl Iterator<Item = u64> + Clone {
     let shares =
         |zone: &&ZoneInfo| !matches!(&*zone.state, "anchor" | "unused" | "offline" | "read-only");
-    zones.iter().filter(shares).map(|zone| zone.resets)
+    zones.iter().filter(shares).filter(|zone| !is_on_disk(zone)).map(|zone| zone.resets)
+}
+
+pub fn is_on_disk(zone: &ZoneInfo) -> bool {
+    zone.device.as_deref() == Some(Tier::Disk.name())
+}
+
+/// A zone's number, and its device if the volume has two.
+pub fn zone_name(zone: u32, device: Option<&str>) -> String {
+    device.map_or(zone.to_string(), |device| format!("{zone} ({device})"))
+}
+
+pub const DEVICE_HEAD: [&str; 6] = ["DEVICE", "ZONES", "FREE", "SIZE", "WRITTEN", "FLUSHES"];
+
+/// A row for each device of a volume that has two.
+pub fn devices(status: &Status) -> Vec<[String; 6]> {
+    let Some(hdd) = &status.hdd else { return Vec::new() };
+    let all = [
+        status.zones.into(),
+        status.free_zones,
+        status.raw_bytes,
+        status.device_bytes,
+        status.flushes,
+    ];
+    let disk = [hdd.zones.into(), hdd.free_zones, hdd.raw_bytes, hdd.device_bytes, hdd.flushes];
+    let fast = std::array::from_fn(|n| all[n].saturating_sub(disk[n]));
+    let row = |(tier, [zones, free, raw, written, flushes]): (Tier, [u64; 5])| {
+        let name = tier.name().into();
+        [name, zones.to_string(), free.to_string(), size(raw), size(written), flushes.to_string()]
+    };
+    Tier::BOTH.into_iter().zip([fast, disk]).map(row).collect()
+}
+
+pub fn mios(hdd: &HddStatus) -> String {
+    let (steered, padding) = (size(hdd.steered_bytes), size(hdd.padding_bytes));
+    format!("{}; {steered} steered since mkfs, with {padding} of padding", hdd.mios)
 }
 
 /// `part / whole`, and 0 of nothing.

@@ -22,7 +22,7 @@ pub fn print(zones: &[ZoneInfo]) -> Result<()> {
     lines(zones, width, MOST_ROWS).into_iter().try_for_each(output::line)
 }
 
-/// At most `rows` lines of map that fit `width`, and up to three of legend.
+/// At most `rows` lines of map that fit `width`, and up to four of legend.
 pub fn lines(zones: &[ZoneInfo], width: usize, rows: usize) -> Vec<String> {
     let mut columns = 1 << width.saturating_sub(MARGIN).max(8).ilog2();
     if zones.len() <= 64 * rows {
@@ -43,6 +43,9 @@ pub fn lines(zones: &[ZoneInfo], width: usize, rows: usize) -> Vec<String> {
     }
     if per_cell > 1 {
         legend.push(format!("{per_cell} zones to a character"));
+    }
+    if let Some(first) = zones.iter().find(|zone| usage::is_on_disk(zone)) {
+        legend.push(format!("the hard disk begins at zone {}", first.zone));
     }
     let legend = legend.into_iter().map(|line| format!("{:MARGIN$}{line}", ""));
     zones.chunks(columns * per_cell).map(row).chain(legend).collect()

@@ -11,7 +11,7 @@ use zonal::volume::{Holder, ZoneInfo};
 
 use crate::inspect::or_dash;
 use crate::target::Target;
-use crate::{zone_map, zone_picture};
+use crate::{usage, zone_map, zone_picture};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,7 +79,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn print_table(zones: &[ZoneInfo]) -> Result<()> {
     let row = |zone: &ZoneInfo| {
         [
-            zone.zone.to_string(),
+            usage::zone_name(zone.zone, zone.device.as_deref()),
             zone.state.clone(),
             or_dash(zone.class),
             or_dash(zone.age_bytes.map(size)),
@@ -94,15 +94,16 @@ fn print_table(zones: &[ZoneInfo]) -> Result<()> {
 
 /// The name comes last and is not padded, because it may be of any length.
 fn print_files(zones: &[WithFiles]) -> Result<()> {
+    let width = if zones.iter().any(|zone| zone.zone.device.is_some()) { 14 } else { 7 };
     let row = |zone: &str, state: &str, class: &str, live: &str, file: &str| {
-        output::line(format!("{zone:7} {state:9} {class:>5} {live:>11}  {file}"))
+        output::line(format!("{zone:width$} {state:9} {class:>5} {live:>11}  {file}"))
     };
     row("ZONE", "STATE", "CLASS", "LIVE", "FILE")?;
     for WithFiles { zone, files } in zones {
         for Holder { inode, path, live_bytes } in files {
             let name = path.as_deref().map_or(format!("(inode {inode}, unlinked)"), printable);
-            let (number, class) = (zone.zone.to_string(), or_dash(zone.class));
-            row(&number, &zone.state, &class, &size(*live_bytes), &name)?;
+            let number = usage::zone_name(zone.zone, zone.device.as_deref());
+            row(&number, &zone.state, &or_dash(zone.class), &size(*live_bytes), &name)?;
         }
     }
     Ok(())

@@ -1,6 +1,7 @@
 //! `zonal-lab`: the mount's placement and victim policies on block traces, and the papers' models.
 
 mod commands;
+mod hdd;
 mod model;
 mod oracle;
 mod plot;
@@ -32,6 +33,9 @@ enum Command {
     Model(commands::model::Args),
     /// Measure the published figures again
     Reproduce(commands::reproduce::Args),
+    /// Measure a hard disk's write buffer, or simulate steering writes into it
+    #[command(subcommand)]
+    Hdd(commands::hdd::Command),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +46,7 @@ fn main() -> ExitCode {
         Command::Replay(args) => commands::replay::run(&args),
         Command::Model(args) => commands::model::run(&args),
         Command::Reproduce(args) => commands::reproduce::run(&args),
+        Command::Hdd(command) => commands::hdd::run(&command),
     };
     cli::conclude("zonal-lab", 1, result.map(|()| ExitCode::SUCCESS))
 }

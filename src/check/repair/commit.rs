@@ -1,15 +1,16 @@
 //! Turns the mended draft into an image, and makes that the volume.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Source;
 use super::draft::Draft;
 use crate::counters::COUNTERS;
-use crate::device::Condition;
 use crate::device::queue::Queue;
+use crate::device::{Condition, Tier};
 use crate::error::{Error, Result};
 use crate::format::MAX_NAME_BYTES;
-use crate::format::anchor::{Root, ZONES};
+use crate::format::anchor::Root;
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{Op, Place, Policies, ZoneRecord, ZoneState};
 use crate::meta::anchors::Anchors;
@@ -44,14 +45,15 @@ pub fn image(source: &Source<'_>, draft: &Draft) -> Result<Image> {
     image.when.commit = Lsn(draft.lsn.0 + 1);
 
     let used: BTreeSet<ZoneId> = draft.placed().iter().map(|extent| extent.at.zone).collect();
-    let mut streams = image.budget.streams;
+    let mut streams = Tier::BOTH.map(|tier| image.budget.streams_on(tier));
     for (&id, zone) in &draft.zones {
+        let streams = &mut streams[image.zones.tier(id) as usize];
         let state = match zone.record.state {
             _ if !used.contains(&id) => ZoneState::Free,
-            ZoneState::Open if streams == 0 => ZoneState::Sealed { summary: None },
+            ZoneState::Open if *streams == 0 => ZoneState::Sealed { summary: None },
             state => state,
         };
-        streams -= u8::from(state == ZoneState::Open);
+        *streams -= u8::from(state == ZoneState::Open);
         image.apply(&Op::Zone(ZoneRecord { state, ..zone.record }))?;
         if matches!(state, ZoneState::Open | ZoneState::Sealed { summary: None }) {
             image.apply(&Op::Owners { zone: id, owners: zone.owners.clone() })?;
@@ -88,8 +90,11 @@ pub fn write(source: &Source<'_>, mut image: Image, spared: &Spared) -> Result<R
     let free = image.zones.iter().filter(|(id, zone)| {
         (zone.role, zone.health) == (Role::Free, Health::Good) && !spared.needed.contains(id)
     });
+    // The journal may need every free zone of the fast device, so a disk's are taken first.
+    let rank =
+        |id, resets| (spared.useful.contains(&id), Reverse(image.zones.tier(id)), resets, id);
     let by_preference: BTreeMap<_, _> =
-        free.map(|(id, zone)| ((spared.useful.contains(&id), zone.resets, id), id)).collect();
+        free.map(|(id, zone)| (rank(id, zone.resets), id)).collect();
     let zones: Vec<_> = by_preference.into_values().take(wanted).collect();
     if zones.len() < wanted {
         return Err(Error::damaged("too few zones are free for a repair; copy the volume off"));
@@ -115,13 +120,16 @@ fn is_active(condition: Condition) -> bool {
 /// Makes sure that an anchor can be written, whatever a crash left active. Finishing a zone changes
 /// nothing in it, and a mount takes up a data zone that it finds finished.
 pub fn free_a_slot(source: &Source<'_>) {
-    let limit = source.queue.device().geometry().max_active as usize;
-    let zones = (0..).map(ZoneId).zip(&source.report);
-    let active: Vec<_> = zones.filter(|(_, zone)| is_active(zone.condition)).collect();
-    let surplus = if limit == 0 { 0 } else { (active.len() + 1).saturating_sub(limit) };
-    for (index, &(id, _)) in active.iter().enumerate() {
-        if index < surplus || ZONES.contains(&id) {
-            source.queue.finish(id);
+    let Source { queue, anchor, report } = source;
+    for tier in anchor.superblock.tiers() {
+        let limit = queue.device().member(tier).geometry().max_active as usize;
+        let zones = (0..).map(ZoneId).zip(report).filter(|&(id, _)| queue.tier(id) == tier);
+        let active: Vec<_> = zones.filter(|(_, zone)| is_active(zone.condition)).collect();
+        let surplus = if limit == 0 { 0 } else { (active.len() + 1).saturating_sub(limit) };
+        for (index, &(id, _)) in active.iter().enumerate() {
+            if index < surplus || anchor.superblock.anchor_zones(tier).contains(&id) {
+                queue.finish(id);
+            }
         }
     }
 }

@@ -6,10 +6,10 @@ use std::ops::{Range, RangeInclusive};
 
 use super::Source;
 use crate::check::accounts::Placed;
+use crate::format::NUMBER_LIMIT;
 use crate::format::op::{Extent, InodeRecord, Op, Owner, Place, Policies, ZoneRecord, ZoneState};
 use crate::format::summary::ZoneLayout;
 use crate::format::{MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES};
-use crate::format::{NUMBER_LIMIT, anchor};
 use crate::meta::inode::FileKind;
 use crate::meta::tree::check_name;
 use crate::meta::zone_file::ZoneFile;
@@ -127,6 +127,7 @@ impl DataZone {
 pub struct Draft {
     pub layout: ZoneLayout,
     pub zone_count: u32,
+    pub anchor_zones: Vec<ZoneId>,
     pub nodes: BTreeMap<Ino, Node>,
     pub zones: BTreeMap<ZoneId, DataZone>,
     /// Whether no operation is missing.
@@ -150,8 +151,13 @@ pub struct Draft {
 impl Draft {
     /// A draft that knows nothing.
     pub fn new(source: &Source<'_>) -> Draft {
-        let geometry = source.anchor.superblock.geometry();
+        let superblock = &source.anchor.superblock;
+        let geometry = superblock.geometry();
         Draft {
+            anchor_zones: superblock
+                .tiers()
+                .flat_map(|tier| superblock.anchor_zones(tier))
+                .collect(),
             layout: ZoneLayout::new(geometry.zone_capacity),
             zone_count: geometry.zones,
             nodes: BTreeMap::new(),
@@ -277,7 +283,8 @@ impl Draft {
 
     /// Whether a data zone can have these blocks.
     pub fn holds(&self, at: BlockAddr, blocks: u32) -> bool {
-        (anchor::ZONES.len() as u32..self.zone_count).contains(&at.zone.0)
+        at.zone.0 < self.zone_count
+            && !self.anchor_zones.contains(&at.zone)
             && at.offset.checked_add(blocks).is_some_and(|end| end <= self.layout.data_blocks)
     }
 

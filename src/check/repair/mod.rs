@@ -23,7 +23,7 @@ use super::{DamagedFile, Depth, Findings, Progress, Report, examine};
 use crate::device::queue::Queue;
 use crate::device::{Condition, ZoneReport, ZonedDevice};
 use crate::error::{Error, Result};
-use crate::format::anchor::{Anchor, ZONES};
+use crate::format::anchor::Anchor;
 use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
 use crate::meta::recovery;
@@ -120,6 +120,8 @@ fn mend(
         return anchors.update(queue, anchors.newest.current.clone());
     }
     let (image, spared) = rebuild(&source, log, progress)?;
+    // Blocks that cannot be read are given up only if every device still answers.
+    recovery::read_anchors(queue)?;
     if log.lossy && permit == Permit::Lossless {
         return Err(Error::damaged("a repair would give up data; run fsck-zonal -y to make it"));
     }
@@ -146,10 +148,11 @@ fn check_writable(Source { anchor, report, .. }: &Source<'_>) -> Result<()> {
             "the volume has features that this program can only read; use a newer Zonal".into(),
         ));
     }
-    let failed = |zone: &ZoneId| {
+    let failed = |zone: ZoneId| {
         matches!(report[zone.index()].condition, Condition::ReadOnly | Condition::Offline)
     };
-    if ZONES.iter().any(failed) {
+    let superblock = &anchor.superblock;
+    if superblock.tiers().flat_map(|tier| superblock.anchor_zones(tier)).any(failed) {
         return Err(Error::damaged("a superblock's zone has failed; copy the volume off"));
     }
     Ok(())
@@ -191,8 +194,6 @@ fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result
     let lost_before = draft.lost_blocks();
     contents::settle(source, &mut draft, &older, progress);
     log.lossy |= draft.lost_blocks() != lost_before;
-    // Blocks that cannot be read are given up only if the device still answers.
-    recovery::read_anchors(source.queue)?;
     names::mend(&mut draft, &older, log);
     Ok((commit::image(source, &draft)?, spared))
 }

@@ -18,6 +18,9 @@ const LONG_PAD: u64 = Profile::WRITE_BYTES;
 const PAD_PRICE: u64 = 4;
 /// The longest pause that is bridged, in short pads.
 const MAX_BRIDGE: u32 = 16;
+/// A disk that has stood idle for longer in a stage may have emptied some of its buffer. The stage
+/// would end late, after much padding.
+const MAX_STANDSTILL: Duration = Duration::from_millis(1);
 /// The slow writes after which the disk is flushed, to start afresh.
 const MAX_LOOPS: u32 = 16;
 /// After this long without a write the disk is flushed, so the next burst finds an empty buffer.
@@ -68,8 +71,8 @@ struct Sequence {
     wanted: bool,
     /// Whether the SSD's queue has been long during this stage.
     pressed: bool,
-    /// Whether the disk has had time to empty some of its buffer, so that the stage may end late.
-    paused: bool,
+    /// The time between this stage's writes.
+    standstill: Duration,
     /// Whether a read or an early slow write has left the buffer's state unknown.
     lost: bool,
 }
@@ -142,10 +145,10 @@ impl Scheduler {
 
     /// What to do now that the disk's queue is empty.
     pub fn step(&mut self, now: Duration) -> Step {
-        let Sequence { bytes, loops, wanted, pressed, paused, .. } = self.sequence;
+        let Sequence { bytes, loops, wanted, pressed, standstill, .. } = self.sequence;
+        let paused = standstill + now.saturating_sub(self.last_write) > MAX_STANDSTILL;
         let profile = self.predictor.profile;
         if !wanted || self.flushes_running > 0 || now < self.held_until {
-            self.sequence.paused |= bytes > 0;
             return Step::Rest(None);
         }
         if self.is_stage_over() {
@@ -159,7 +162,6 @@ impl Scheduler {
             self.bridge -= 1;
             return Step::Pad(SHORT_PAD);
         }
-        self.sequence.paused |= bytes > 0;
         match (self.last_write + IDLE).saturating_sub(now) {
             _ if bytes < profile.fast_bytes / 16 => Step::Rest(None),
             Duration::ZERO => Step::Flush,
@@ -180,12 +182,17 @@ impl Scheduler {
     /// Hears of each write that the disk has ended, whoever asked for it.
     pub fn wrote(&mut self, now: Duration, bytes: u64, latency: Duration) {
         let foreseen = std::mem::take(&mut self.provoking) || self.predict(bytes) == State::Slow;
+        if self.sequence.bytes > 0 {
+            self.sequence.standstill += now.saturating_sub(self.last_write + latency);
+        }
         (self.last_write, self.sequence.bytes) = (now, self.sequence.bytes + bytes);
         if self.predictor.record(bytes, latency) == State::Slow {
             // One that came early may have been a seek, and not the end of the stage.
             self.sequence.lost = !foreseen;
             self.sequence.loops += 1;
-            self.sequence.pressed &= !foreseen;
+            if foreseen {
+                (self.sequence.pressed, self.sequence.standstill) = (false, Duration::ZERO);
+            }
         }
     }
 
@@ -193,7 +200,6 @@ impl Scheduler {
     pub fn read_began(&mut self, now: Duration) {
         self.held_until = now + READ_HOLD;
         self.sequence.lost |= self.sequence.bytes > 0;
-        self.sequence.paused |= self.sequence.bytes > 0;
     }
 
     pub fn flush_began(&mut self) {

@@ -1,6 +1,7 @@
 //! A medium behind a volatile cache, and what a power cut leaves of it.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use fastrand::Rng;
 
@@ -17,8 +18,8 @@ pub(super) enum Command {
     Cached(ZoneId, Change),
     /// A change to the medium itself, which first writes back what its zone has in the cache.
     Direct(ZoneId, Change),
-    /// The end of a flush, which makes durable the commands before the given index.
-    Flush(u64),
+    /// The end of a flush, which makes durable the commands to these zones before the given index.
+    Flush(Range<u32>, u64),
 }
 
 #[derive(Clone)]
@@ -48,12 +49,13 @@ impl Cached {
                 self.unflushed.retain(|(_, other, _)| *other != zone);
                 self.durable.adopt(zone, &self.visible);
             }
-            Command::Flush(began) => {
-                let covered = self.unflushed.partition_point(|(index, ..)| *index < began);
-                for (_, zone, change) in self.unflushed.drain(..covered) {
-                    self.durable.apply(zone, &change);
+            Command::Flush(zones, began) => self.unflushed.retain(|(index, zone, change)| {
+                let covered = *index < began && zones.contains(&zone.0);
+                if covered {
+                    self.durable.apply(*zone, change);
                 }
-            }
+                !covered
+            }),
         }
         self.commands += 1;
     }
@@ -62,11 +64,21 @@ impl Cached {
     pub fn survivor(&self, seed: u64) -> Image {
         // Neighbouring seeds and command counts must not choose alike.
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ self.commands);
+        let mut image = self.lose_cache(&mut rng);
+        if let Some([fast, _]) = self.visible.members {
+            let disk = self.lose_cache(&mut rng);
+            let changed = self.unflushed.iter().map(|&(_, zone, _)| zone);
+            changed.filter(|zone| zone.0 >= fast.zones).for_each(|zone| image.adopt(zone, &disk));
+        }
+        image
+    }
+
+    fn lose_cache(&self, rng: &mut Rng) -> Image {
         match (rng.u8(..8), self.visible.media) {
             (0, _) => self.durable.clone(),
             (1, _) => self.visible.clone(),
-            (_, Media::Zoned) => self.keep_prefixes(&mut rng),
-            (_, Media::Emulated) => self.keep_sectors(&mut rng),
+            (_, Media::Zoned) => self.keep_prefixes(rng),
+            (_, Media::Emulated) => self.keep_sectors(rng),
         }
     }
 

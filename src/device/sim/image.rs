@@ -76,12 +76,18 @@ struct ZoneImage {
 pub(super) struct Image {
     pub geometry: Geometry,
     pub media: Media,
+    /// The two devices that the zones are divided between, if they are.
+    pub members: Option<[Geometry; 2]>,
     zones: BTreeMap<ZoneId, Arc<ZoneImage>>,
 }
 
 impl Image {
     pub fn new(geometry: Geometry, media: Media) -> Image {
-        Image { geometry, media, zones: BTreeMap::new() }
+        Image { geometry, media, members: None, zones: BTreeMap::new() }
+    }
+
+    pub fn divided(self, members: [Geometry; 2]) -> Image {
+        Image { members: Some(members), ..self }
     }
 
     fn unwritten(&self) -> &'static Content {

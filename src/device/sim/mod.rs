@@ -6,8 +6,10 @@
 mod cache;
 mod faults;
 mod image;
+mod pair;
 mod recording;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
@@ -122,6 +124,20 @@ impl SimDevice {
     /// Makes flushes slow, so that other threads' commands fall inside them.
     pub fn set_flush_time(&self, time: Duration) {
         self.state.lock().flush_time = time;
+    }
+
+    fn flush_zones(&self, zones: Range<u32>) -> Result<(), DeviceError> {
+        let (began, time) = {
+            let state = self.state.lock();
+            (state.medium.commands, state.flush_time)
+        };
+        thread::sleep(time);
+        let mut state = self.state.lock();
+        state.counts.flushes += 1;
+        let fault = state.fault(Target::Flush);
+        // A flush that did nothing is still a point in time: what it acknowledged comes after it.
+        state.run(Command::Flush(zones, if fault.is_some() { 0 } else { began }));
+        if fault == Some(Fault::FailFlush) { fail(libc::EIO) } else { Ok(()) }
     }
 
     fn command<T>(
@@ -263,17 +279,7 @@ impl ZonedDevice for SimDevice {
     }
 
     fn flush(&self) -> Result<(), DeviceError> {
-        let (began, time) = {
-            let state = self.state.lock();
-            (state.medium.commands, state.flush_time)
-        };
-        thread::sleep(time);
-        let mut state = self.state.lock();
-        state.counts.flushes += 1;
-        let fault = state.fault(Target::Flush);
-        // A flush that did nothing is still a point in time: what it acknowledged comes after it.
-        state.run(Command::Flush(if fault.is_some() { 0 } else { began }));
-        if fault == Some(Fault::FailFlush) { fail(libc::EIO) } else { Ok(()) }
+        self.flush_zones(0..u32::MAX)
     }
 
     fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {

@@ -113,6 +113,22 @@ pub fn text(status: &Status, zones: &[ZoneInfo], activity: Option<&Activity>) ->
     page.family("write_amplification", "Device bytes for each user byte, since mkfs.")
         .one(status.write_amplification.unwrap_or(f64::NAN));
 
+    if let Some(hdd) = &status.hdd {
+        for (name, help, value) in [
+            ("hdd_raw_bytes", "What the hard disk's zones can hold.", hdd.raw_bytes),
+            ("hdd_live_bytes", "File data on the hard disk.", hdd.live_bytes),
+            ("hdd_free_zones", "The hard disk's zones that hold nothing.", hdd.free_zones),
+            ("hdd_device_bytes_total", "Every byte written to the hard disk.", hdd.device_bytes),
+            ("hdd_flushes_total", "Flushes of the hard disk.", hdd.flushes),
+            ("hdd_steered_bytes_total", "File data that MIOS steered to it.", hdd.steered_bytes),
+            ("hdd_padding_bytes_total", "Padding that went with that data.", hdd.padding_bytes),
+        ] {
+            page.family(name, help).one(value);
+        }
+        let modes = ["off", "d", "e"].map(|mode| (mode, u8::from(mode == hdd.mios)));
+        page.family("hdd_mios", "1 for the mode that MIOS is in.").by("mode", modes);
+    }
+
     let count = |state| (state, zones.iter().filter(|zone| zone.state == state).count());
     page.family("zones", "Zones by state.").by("state", ZONE_STATES.map(count));
     page.family("zone_resets_max", "The resets of the most worn zone, anchors aside.")

@@ -21,6 +21,9 @@ pub struct Args {
     /// List subdirectories too
     #[arg(short = 'R', long)]
     recursive: bool,
+    /// The volume's hard disk, if it is not where it was last seen
+    #[arg(long, value_name = "DEVICE")]
+    hdd: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -46,7 +49,7 @@ struct Row {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     super::refuse_mounted(&args.device, |mount| format!("run `ls -l {mount}`"))?;
-    let (volume, damaged) = super::open_to_read(&args.device)?;
+    let (volume, damaged) = super::open_to_read(&args.device, args.hdd.as_deref())?;
     let top = super::resolve(&volume, &args.path)?;
     let (mut rows, mut to_list) = (Vec::new(), Vec::new());
     let children = |path: &Path, attr: Attr| -> Result<Vec<_>> {

@@ -66,10 +66,16 @@ fn open_to_write(device: &Path, planned: Volume) -> Result<Volume> {
 }
 
 /// Opens whatever can be read of a volume, prints what cannot, and says whether there was any such.
-fn open_to_read(device: &Path) -> Result<(Volume, bool)> {
-    let (volume, losses) = on_device(device, || Volume::open_remains(device))?;
+fn open_to_read(device: &Path, hdd: Option<&Path>) -> Result<(Volume, bool)> {
+    let (volume, losses) = on_device(device, || Volume::open_remains(device, hdd))?;
     losses.iter().for_each(|loss| warn(device, loss));
     Ok((volume, !losses.is_empty()))
+}
+
+/// What the host knows a volume's devices by. A hard disk may be missing.
+fn identities(device: &Path, volume: &Volume) -> Result<Vec<host::Identity>> {
+    let disk = volume.status().hdd.and_then(|hdd| std::fs::metadata(hdd.path).ok());
+    Ok([device.metadata()?].iter().chain(&disk).map(host::identity).collect())
 }
 
 /// The names that lead from a volume's root to `path`.

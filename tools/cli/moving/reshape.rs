@@ -2,12 +2,12 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use zonal::cli::output::{self, size};
 use zonal::cli::{parse_percent, parse_size};
+use zonal::device::Tier;
 use zonal::volume::{Reshape, Reshaped};
 use zonal::{Status, Volume};
 
@@ -18,6 +18,9 @@ pub struct GrowArgs {
     /// The new size, to which an image file is extended [default: all of the file or device]
     #[arg(long, value_name = "N", value_parser = parse_size)]
     size: Option<u64>,
+    /// The same for the hard disk, which is the one of two devices that can grow
+    #[arg(long, value_name = "N", value_parser = parse_size, conflicts_with = "size")]
+    hdd_size: Option<u64>,
     /// Do not preallocate an image file; one that is sparse stays so anyway
     #[arg(long)]
     sparse: bool,
@@ -33,17 +36,20 @@ pub struct TuneArgs {
     /// The share of the data zones to keep from users; more means less copying when full
     #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
     reserve: Option<u8>,
+    /// Where the volume's hard disk is now
+    #[arg(long, value_name = "DEVICE")]
+    hdd: Option<PathBuf>,
 }
 
 pub fn grow(args: &GrowArgs) -> Result<()> {
     let device = &args.device;
-    let sparse =
-        args.sparse || device.metadata().is_ok_and(|file| file.blocks() * 512 < file.len());
-    let change = super::on_device(device, || Volume::grow(device, args.size, sparse))?;
+    let size =
+        args.size.map(|size| (Tier::Fast, size)).or(args.hdd_size.map(|size| (Tier::Disk, size)));
+    let change = super::on_device(device, || Volume::grow(device, size, args.sparse))?;
     if change.after.zones == change.before.zones {
         super::warn(
             device,
-            "nothing to do, as no zone more fits; raise --size or enlarge the device",
+            "nothing to do, as no zone more fits; raise the size or enlarge the device",
         );
     }
     print(&change)
@@ -51,8 +57,10 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
 
 pub fn tune(args: &TuneArgs) -> Result<()> {
     let label = args.label.clone().map(OsString::into_vec);
-    let change = Reshape { zones: None, label, reserve_percent: args.reserve };
-    print(&super::on_device(&args.device, || Volume::tune(&args.device, &change))?)
+    let change = Reshape { label, reserve_percent: args.reserve, ..Reshape::default() };
+    print(&super::on_device(&args.device, || {
+        Volume::tune(&args.device, &change, args.hdd.as_deref())
+    })?)
 }
 
 fn print(Reshaped { before, after }: &Reshaped) -> Result<()> {

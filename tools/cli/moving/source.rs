@@ -35,16 +35,16 @@ pub struct Node {
     pub children: Vec<Node>,
 }
 
-/// Reads the tree under `top`, which messages call `shown`, leaving out the volume's own `image`.
-pub fn scan(top: &Directory, shown: &Path, image: Identity) -> Result<Node> {
-    scan_entry(top, OsStr::new("."), shown, image, 0)
+/// Reads the tree under `top`, which messages call `shown`, leaving out the volume's own `images`.
+pub fn scan(top: &Directory, shown: &Path, images: &[Identity]) -> Result<Node> {
+    scan_entry(top, OsStr::new("."), shown, images, 0)
 }
 
 fn scan_entry(
     parent: &Directory,
     name: &OsStr,
     shown: &Path,
-    image: Identity,
+    images: &[Identity],
     depth: usize,
 ) -> Result<Node> {
     let context = || format!("cannot read {}", shown.display());
@@ -69,10 +69,10 @@ fn scan_entry(
     listing.sort_unstable();
     for (name, found) in listing {
         let shown = shown.join(&name);
-        if found == image {
+        if images.contains(&found) {
             warn(&shown, "left out, as it is the volume itself");
         } else {
-            node.children.push(scan_entry(&directory, &name, &shown, image, depth + 1)?);
+            node.children.push(scan_entry(&directory, &name, &shown, images, depth + 1)?);
         }
     }
     Ok(node)

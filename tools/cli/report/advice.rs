@@ -75,7 +75,13 @@ fn space(status: &Status, zones: &[ZoneInfo], advice: &mut Vec<String>) {
 
 fn copying(status: &Status, advice: &mut Vec<String>) {
     let copied = share(status.gc_bytes, status.user_bytes);
-    if copied >= COSTLY {
+    if copied >= COSTLY && status.hdd.is_some() {
+        advice.push(format!(
+            "GC has copied {copied:.2} bytes for each that users wrote, counting what it moved from \
+             the fast device to the disk. Data that is pinned with user.zonal.lifetime=long goes to \
+             the disk directly, unless fsync is called often."
+        ));
+    } else if copied >= COSTLY {
         let mut text = format!(
             "GC has copied {copied:.2} bytes for each that users wrote. More spare room lowers \
              that: keep less data, use zonal grow, or raise the reserve from {}% with zonal tune.",

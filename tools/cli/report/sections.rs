@@ -95,6 +95,20 @@ pub fn bytes(status: &Status) -> Html {
     ])
 }
 
+pub fn devices(status: &Status) -> Html {
+    let Some(hdd) = &status.hdd else { return Html::default() };
+    let text = format!(
+        "The hard disk is {}. It has the zones from {} on, and {} of live data. MIOS is {}.",
+        hdd.path,
+        status.zones - hdd.zones,
+        size(hdd.live_bytes),
+        usage::mios(hdd)
+    );
+    let rows = usage::devices(status).into_iter().map(|row| row.map(Html::from));
+    let head = ["Device", "Zones", "Free", "Size", "Written", "Flushes"];
+    join([tag("h2", "Devices"), tag("p", text), table(head, rows)])
+}
+
 pub fn lifetimes(cohorts: &[Cohort]) -> Html {
     let heading = tag("h2", "Lifetimes");
     let total = |cohorts: &[Cohort]| cohorts.iter().map(|cohort| cohort.live_bytes).sum::<u64>();

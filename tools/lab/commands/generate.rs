@@ -5,12 +5,14 @@ use std::io::{self, BufWriter, Write};
 use anyhow::{Result, bail, ensure};
 use zonal::units::BLOCK_BYTES;
 
+use crate::hdd::load::{self, Write as Timed};
 use crate::synthetic::{EIGHTY_TWENTY, NINETY_TEN, Shape, Synthetic, Tier};
 use crate::values;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// uniform, zipfALPHA (such as zipf0.99), hotcold, shift, or inactive (hotcold with --active 0.1)
+    /// uniform, zipfALPHA (such as zipf0.99), hotcold, shift, inactive (hotcold with --active 0.1),
+    /// or bursty (uniform, in timed bursts of larger writes, for `hdd sim`)
     kind: String,
     /// The working set, in 4 KiB blocks
     #[arg(long, value_name = "N", default_value_t = Synthetic::BLOCKS, value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
@@ -37,6 +39,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let kind = args.kind.to_lowercase();
+    if kind == "bursty" {
+        return bursty(args);
+    }
     let hot = |usual: Tier| Tier {
         writes: args.hot_writes.unwrap_or(usual.writes),
         blocks: args.hot_blocks.unwrap_or(usual.blocks),
@@ -49,7 +54,7 @@ pub fn run(args: &Args) -> Result<()> {
         ("zipf", _) => Shape::Zipf(0.99),
         (_, Some(Ok(alpha))) if (0.0..=100.0).contains(&alpha) => Shape::Zipf(alpha),
         _ => bail!(
-            "there is no kind {kind:?}; choose uniform, zipf0.99 or another exponent, hotcold, shift or inactive"
+            "there is no kind {kind:?}; choose uniform, zipf0.99 or another exponent, hotcold, shift, inactive or bursty"
         ),
     };
     ensure!(
@@ -68,6 +73,20 @@ pub fn run(args: &Args) -> Result<()> {
     let mut out = BufWriter::with_capacity(256 << 10, io::stdout().lock());
     for (block, time) in synthetic.blocks().zip(1u64..) {
         writeln!(out, "0,W,{},{BLOCK_BYTES},{time}", block * BLOCK_BYTES)?;
+    }
+    Ok(out.flush()?)
+}
+
+fn bursty(args: &Args) -> Result<()> {
+    ensure!(
+        args.hot_blocks.or(args.hot_writes).or(args.active).is_none(),
+        "bursty writes all blocks alike; leave out --hot-blocks, --hot-writes and --active"
+    );
+    let (set, mut out) = (u64::from(args.blocks), BufWriter::new(io::stdout().lock()));
+    for Timed { seconds, block, blocks } in
+        load::bursty(set, set * u64::from(args.passes), args.seed)
+    {
+        writeln!(out, "0,W,{},{},{:.0}", block * BLOCK_BYTES, blocks * BLOCK_BYTES, seconds * 1e6)?;
     }
     Ok(out.flush()?)
 }

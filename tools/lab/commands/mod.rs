@@ -3,6 +3,7 @@
 mod advise;
 pub mod analyze;
 pub mod generate;
+pub mod hdd;
 pub mod model;
 pub mod replay;
 pub mod reproduce;

@@ -36,6 +36,9 @@ pub struct Args {
     /// Copy only this directory or file of the volume
     #[arg(long, value_name = "PATH", default_value = "/")]
     from: PathBuf,
+    /// The volume's hard disk, if it is not where it was last seen
+    #[arg(long, value_name = "DEVICE")]
+    hdd: Option<PathBuf>,
     /// Replace files that exist in DIR
     #[arg(short, long)]
     force: bool,
@@ -45,8 +48,8 @@ struct Backup<'a> {
     volume: &'a Volume,
     args: &'a Args,
     top: &'a Directory,
-    /// The image or device being read, which may lie within the destination.
-    device: Identity,
+    /// The images or devices being read, which may lie within the destination.
+    devices: Vec<Identity>,
     /// Where the first copy of each inode with several names went, and the bytes it lacks.
     copies: HashMap<Ino, (PathBuf, u64)>,
     bar: ProgressBar,
@@ -62,7 +65,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     super::refuse_mounted(&args.device, |mount| {
         format!("copy from the mount with `rsync -aHAXS {mount}/ {}`", args.directory.display())
     })?;
-    let (volume, damaged_metadata) = super::open_to_read(&args.device)?;
+    let (volume, damaged_metadata) = super::open_to_read(&args.device, args.hdd.as_deref())?;
     let source = super::resolve(&volume, &args.from)?;
     let is_directory = source.kind == FileKind::Directory;
     let entries = if is_directory {
@@ -77,7 +80,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         volume: &volume,
         args,
         top: &top,
-        device: identity(&args.device.metadata()?),
+        devices: super::identities(&args.device, &volume)?,
         copies: HashMap::new(),
         bar: progress::bar("Copying", (source.ino == Ino::ROOT).then(|| volume.space().used_bytes)),
         saved: 0,
@@ -121,7 +124,7 @@ impl Backup<'_> {
         match found.is_dir() {
             true if attr.kind == FileKind::Directory => Ok(true),
             true => bail!("a directory is in the way of a file; move it, or choose another DIR"),
-            _ if identity(&found) == self.device => {
+            _ if self.devices.contains(&identity(&found)) => {
                 bail!("the volume has a file named like its own image; choose another DIR")
             }
             _ if self.args.force => Ok(false),

@@ -19,7 +19,7 @@ use zonal::{Attr, Error, FileKind, Ino, NewInode, RenameMode, SetAttr, Volume, X
 
 use super::PIECE_BYTES;
 use super::hints::Hints;
-use super::host::{Directory, Identity, identity};
+use super::host::{Directory, Identity};
 use super::source::{self, Node};
 
 #[derive(clap::Args)]
@@ -60,7 +60,7 @@ pub fn run(args: &Args) -> Result<()> {
         format!("copy into the mount with `rsync -aHAXS {shown}/ {mount}`")
     })?;
     let volume = super::open_to_plan(&args.device)?;
-    let mut tree = source::scan(&top, &args.directory, identity(&args.device.metadata()?))?;
+    let mut tree = source::scan(&top, &args.directory, &super::identities(&args.device, &volume)?)?;
     let hints = match args.no_hints {
         true => Hints::default(),
         false => Hints::take(&top, &mut tree, &args.directory)?,

@@ -1,0 +1,171 @@
+//! The work of a volume that has a hard disk, and its two threads. The *disk writer* runs the
+//! disk's lane of the queue, and pads and flushes as BCW asks. The *balancer* keeps free zones on
+//! both devices. Neither is needed for progress: a commit runs the lane, and a full device spills.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use parking_lot::MutexGuard;
+
+use super::admission::gc_shortfall;
+use super::background::{REST, WRITE_BATCH};
+use super::{Core, Options, Volume};
+use crate::device::mios::{Scheduler, Step};
+use crate::device::{Pair, Tier};
+use crate::error::{Error, Result};
+use crate::gc::Collector;
+use crate::meta::store::Store;
+use crate::meta::tiering::Upkeep;
+use crate::policy::ZoneView;
+use crate::units::BLOCK_BYTES;
+use crate::zones::table::{Health, Role};
+
+/// A writer to the disk that finds this many blocks queued for it writes them out.
+const MAX_BACKLOG: usize = 2048;
+/// The fast device is behind once a batch waits while another is being written: MIOS's L.
+const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
+/// With less garbage than this, the disk counts as full and is left to spill.
+const LEAST_DISK_GARBAGE: f64 = 0.1;
+
+impl Volume {
+    /// Takes a step of the balancer's work, and returns whether there was any.
+    #[doc(hidden)]
+    pub fn balance(&self) -> Result<bool> {
+        self.core.balance()
+    }
+
+    /// Pads the stream of steered writes as BCW does, and returns whether there was room to.
+    #[doc(hidden)]
+    pub fn pad(&self, blocks: u32) -> bool {
+        self.core.pad(blocks)
+    }
+}
+
+impl Core {
+    /// Turns MIOS on if it is asked for. The disk has just been flushed.
+    pub(super) fn start_mios(&self, options: &Options) {
+        let Some(pair) = self.queue.device().pair() else { return };
+        if options.mios.is_some() && options.bcw.is_none() {
+            log::warn!(
+                "MIOS stays off, as the disk's buffer is not known; measure it with `zonal-lab hdd \
+                 profile`, and add the option bcw= that it prints"
+            );
+        }
+        let scheduler = |(mode, profile)| Scheduler::new(mode, profile, LONG_QUEUE_BYTES);
+        pair.set_mios(options.mios.zip(options.bcw).map(scheduler));
+    }
+
+    /// Holds back a writer whose data went to the disk, if the disk is behind. The data is in the
+    /// queue either way, and a failure is latched there.
+    pub(super) fn pace_disk_writer(&self) {
+        if self.queue.waiting(Tier::Disk) >= MAX_BACKLOG {
+            let _ = self.queue.drain_lane(Tier::Disk);
+        }
+    }
+
+    /// Called at the end of each transaction.
+    pub(super) fn wake_disk_threads(&self, pair: &Pair, store: &Store) {
+        if is_steering(pair) || self.queue.waiting(Tier::Disk) >= WRITE_BATCH {
+            self.signals.disk_writer.ring();
+        }
+        if store.upkeep().is_some() {
+            self.signals.balancer.ring();
+        }
+    }
+
+    pub(super) fn run_disk_writer(&self) {
+        let Some(pair) = self.queue.device().pair() else { return };
+        // A failure is latched and logged by the queue, and ends this loop.
+        while self.is_running() {
+            let batch = if is_steering(pair) { 1 } else { WRITE_BATCH };
+            if self.queue.unwritten(Tier::Disk) >= batch {
+                let _ = self.queue.drain_lane(Tier::Disk);
+                continue;
+            }
+            match pair.with_mios(|mios, now| mios.step(now)).unwrap_or(Step::Rest(None)) {
+                Step::Pad(bytes) if self.pad((bytes / BLOCK_BYTES) as u32) => {}
+                Step::Pad(_) | Step::Flush => drop(self.queue.flush_lane(Tier::Disk)),
+                Step::Rest(time) => {
+                    self.signals.disk_writer.wait(time.map(|time| Instant::now() + time));
+                }
+            }
+        }
+    }
+
+    /// Queues padding if there is room. Admission would wait for the fast device, or make room.
+    fn pad(&self, blocks: u32) -> bool {
+        let mut store = self.store.lock();
+        let padded = store.pad(blocks);
+        if padded {
+            store.note_growth();
+            self.wake_threads(&store, gc_shortfall(&store));
+        }
+        padded
+    }
+
+    pub(super) fn run_balancer(&self) {
+        while self.is_running() {
+            match self.balance() {
+                Ok(true) => continue,
+                Ok(false) | Err(Error::ReadOnly | Error::NoSpace) => {}
+                Err(error) => self.report(format!("making room on a device failed: {error}")),
+            }
+            // Each transaction on a full device would wake the thread, to search all zones in vain.
+            if self.store.lock().upkeep().is_some() && !self.signals.stopping.load(Relaxed) {
+                std::thread::sleep(REST);
+            }
+            self.signals.balancer.wait(None);
+        }
+    }
+
+    fn balance(&self) -> Result<bool> {
+        let upkeep = self.store.lock().upkeep();
+        let tier = match upkeep {
+            None => return Ok(false),
+            Some(Upkeep::Release) => return self.free_dead_zones(),
+            Some(Upkeep::Empty(tier)) => tier,
+        };
+        let mut collector = self.collector.lock();
+        if !self.may_collect(&collector)? {
+            return Ok(false);
+        }
+        if !collector.is_busy() {
+            let mut store = self.store.lock();
+            let Some(victim) = victim_on(tier, &store, &mut collector) else { return Ok(false) };
+            match tier {
+                Tier::Fast => collector.begin_move(victim),
+                Tier::Disk => collector.begin(victim, &mut store),
+            }
+        }
+        let collected = self.collect(&mut collector)?;
+        // Writers that wait for their turn at GC go first.
+        MutexGuard::unlock_fair(collector);
+        // The next fsync waits for whatever is queued here, so that is kept to one batch.
+        self.queue.drain_lane(Tier::Disk)?;
+        Ok(collected)
+    }
+}
+
+fn is_steering(pair: &Pair) -> bool {
+    pair.with_mios(|mios, _| mios.is_active()) == Some(true)
+}
+
+/// The fast device gives up its oldest zone, whose data has had longest to die, even if none has.
+/// On the disk, the victim policy chooses.
+fn victim_on(tier: Tier, store: &Store, collector: &mut Collector) -> Option<ZoneView> {
+    let zones = &store.image.zones;
+    let sealed = zones.iter().filter(|&(id, zone)| {
+        (zones.tier(id), zone.role, zone.health) == (tier, Role::Sealed, Health::Good)
+    });
+    let views = sealed.map(|(id, _)| zones.view(id));
+    if tier == Tier::Fast {
+        return views.min_by_key(|zone| zone.sealed);
+    }
+    let mut views: Vec<_> = views.collect();
+    let garbage: f64 = views.iter().map(ZoneView::garbage).sum();
+    if garbage < (views.len() as f64 * LEAST_DISK_GARBAGE).max(1.0) {
+        return None;
+    }
+    views.retain(|zone| zone.live < zone.blocks);
+    collector.choose(&views, store.image.when.now)
+}

@@ -1,0 +1,198 @@
+//! A device that is about to be formatted, and the zones to divide it into.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::FormatOptions;
+use crate::device::{Access, Geometry, Medium, ZonedDevice};
+use crate::error::{Error, Result};
+use crate::format::geometry::{self, MIN_ZONE_BYTES};
+use crate::meta::anchors;
+use crate::units::{BLOCK_BYTES, Block};
+
+/// The default zone size is the largest power of two that gives this many zones.
+const DEFAULT_ZONES: u64 = 512;
+const MAX_DEFAULT_ZONE_BYTES: u64 = 256 << 20;
+/// A pair's zones are made larger while it has more than the one and its fast device twice the other.
+const MANY_ZONES: u64 = 1 << 16;
+const FEW_FAST_ZONES: u64 = 64;
+
+pub(super) struct Target<'a> {
+    pub path: &'a Path,
+    /// `None` for an image file that has yet to be created.
+    medium: Option<Medium>,
+    size: u64,
+    /// The flag that sets the size, for messages.
+    flag: &'static str,
+    created: bool,
+}
+
+impl<'a> Target<'a> {
+    /// Locks the device, if it exists, and changes nothing.
+    pub fn open(path: &'a Path, size: Option<u64>, flag: &'static str) -> Result<Target<'a>> {
+        let medium = path.try_exists()?.then(|| Medium::open(path, Access::Write, None));
+        let medium = medium.transpose()?;
+        let has = medium.as_ref().map_or(0, Medium::bytes);
+        let problem = match (&medium, size) {
+            (None, None) => format!("no such file; give {flag} to create an image"),
+            (None, _) if path.starts_with("/dev") && !path.starts_with("/dev/shm") => {
+                "no such device; check the path".into()
+            }
+            (Some(medium), Some(size)) if medium.geometry().is_some() && size != has => {
+                format!("this zoned device fixes {flag} at {has}; leave it out")
+            }
+            (Some(medium), Some(size)) if size > has && !medium.is_image() => {
+                format!("the device has only {has} bytes; lower {flag}")
+            }
+            (Some(_), None) if has == 0 => format!("the file is empty; give {flag}"),
+            _ => {
+                return Ok(Target {
+                    path,
+                    medium,
+                    size: size.unwrap_or(has),
+                    flag,
+                    created: false,
+                });
+            }
+        };
+        Err(Error::Invalid(problem))
+    }
+
+    fn real_geometry(&self) -> Option<Geometry> {
+        self.medium.as_ref()?.geometry()
+    }
+
+    pub fn geometry(&self, options: &FormatOptions) -> Result<Geometry> {
+        match self.real_geometry() {
+            Some(real) => check_real_geometry(real, options),
+            None => emulated_geometry(self.size, options),
+        }
+    }
+
+    pub fn check_blank(&self, options: &FormatOptions) -> Result<()> {
+        let Some(medium) = self.medium.as_ref().filter(|_| !options.force) else { return Ok(()) };
+        if medium.is_blank()? {
+            return Ok(());
+        }
+        let is_disk = anchors::identify(medium).is_ok_and(|found| found.superblock.member != 0);
+        let whose = if is_disk { ", as the hard disk of a Zonal volume" } else { "" };
+        Err(Error::Refused(format!("it already holds data{whose}; use --force to overwrite it")))
+    }
+
+    /// Creates or resizes an image file, and divides the device into zones.
+    pub fn prepare(
+        &mut self,
+        geometry: Geometry,
+        options: &FormatOptions,
+    ) -> Result<Arc<dyn ZonedDevice>> {
+        let (size, flag) = (self.size, self.flag);
+        let mut medium = match self.medium.take() {
+            Some(medium) => medium,
+            None => Medium::create(self.path).inspect(|_| self.created = true)?,
+        };
+        if medium.is_image() {
+            medium.resize(size, options.sparse).map_err(|error| {
+                Error::Refused(format!(
+                    "cannot make the image {size} bytes long ({error}); lower {flag} or use --sparse"
+                ))
+            })?;
+        }
+        if medium.geometry().is_none() {
+            // With the first anchor lost, the second is searched for at each possible zone size. An
+            // earlier volume's must not be found first.
+            let zone_bytes = u64::from(geometry.zone_size) * BLOCK_BYTES;
+            for offset in geometry::zone_sizes().take_while(|&size| size < zone_bytes) {
+                if medium.peek(offset)? != Block::ZERO {
+                    medium.erase(offset)?;
+                }
+            }
+        }
+        Ok(medium.into_device(geometry)?)
+    }
+
+    /// Removes an image file that [`Target::prepare`] created, after a failure.
+    pub fn undo(&self) {
+        if self.created {
+            // The first error is the one worth reporting.
+            let _ = std::fs::remove_file(self.path);
+        }
+    }
+}
+
+/// Options that give both devices of a pair the same zones: a zoned drive's, if either is one.
+pub(super) fn shared_zones(
+    fast: &Target<'_>,
+    disk: &Target<'_>,
+    options: &FormatOptions,
+) -> Result<FormatOptions> {
+    let bytes = |blocks| u64::from(blocks) * BLOCK_BYTES;
+    let zones = |target: &Target<'_>| {
+        target.real_geometry().map(|real| (bytes(real.zone_size), bytes(real.zone_capacity)))
+    };
+    let mut shared = options.clone();
+    match (zones(fast), zones(disk)) {
+        (Some(fast), Some(disk)) if fast != disk => {
+            return Err(Error::invalid(
+                "the two zoned drives differ in zone size or capacity; pair either with a device \
+                 that has no zones",
+            ));
+        }
+        (Some((size, capacity)), _) | (_, Some((size, capacity))) => {
+            shared.zone_size.get_or_insert(size);
+            shared.zone_capacity.get_or_insert(capacity);
+        }
+        (None, None) if options.zone_capacity.is_none() => {
+            let mut size = default_zone_size(fast.size);
+            while disk.size / size > MANY_ZONES.min(size / 8)
+                && fast.size / size >= 2 * FEW_FAST_ZONES
+                && size < MAX_DEFAULT_ZONE_BYTES
+            {
+                size *= 2;
+            }
+            shared.zone_size.get_or_insert(size);
+        }
+        (None, None) => {}
+    }
+    Ok(shared)
+}
+
+fn default_zone_size(device_bytes: u64) -> u64 {
+    1 << (device_bytes / DEFAULT_ZONES).clamp(MIN_ZONE_BYTES, MAX_DEFAULT_ZONE_BYTES).ilog2()
+}
+
+fn emulated_geometry(size: u64, options: &FormatOptions) -> Result<Geometry> {
+    let by_capacity = options.zone_capacity.and_then(u64::checked_next_power_of_two);
+    let zone_size = options.zone_size.or(by_capacity).unwrap_or(default_zone_size(size));
+    geometry::check_zone_size(zone_size)?;
+    let capacity = options.zone_capacity.unwrap_or(zone_size);
+    if !capacity.is_multiple_of(BLOCK_BYTES) {
+        return Err(Error::invalid("the zone capacity is not a multiple of 4K; round it"));
+    }
+    let (max_open, max_active) = (options.max_open.unwrap_or(0), options.max_active.unwrap_or(0));
+    if max_active > 0 && max_open > max_active {
+        return Err(Error::invalid("--max-open is above --max-active; an open zone is active too"));
+    }
+    let narrow = |value: u64| u32::try_from(value).unwrap_or(u32::MAX);
+    Ok(Geometry {
+        zones: narrow(size / zone_size),
+        zone_size: narrow(zone_size / BLOCK_BYTES),
+        zone_capacity: narrow(capacity / BLOCK_BYTES),
+        max_open,
+        max_active,
+    })
+}
+
+fn check_real_geometry(real: Geometry, options: &FormatOptions) -> Result<Geometry> {
+    let given = [
+        ("zone-size", options.zone_size, u64::from(real.zone_size) * BLOCK_BYTES),
+        ("zone-capacity", options.zone_capacity, u64::from(real.zone_capacity) * BLOCK_BYTES),
+        ("max-open", options.max_open.map(u64::from), real.max_open.into()),
+        ("max-active", options.max_active.map(u64::from), real.max_active.into()),
+    ];
+    match given.into_iter().find(|&(_, asked, actual)| asked.is_some_and(|asked| asked != actual)) {
+        Some((flag, _, actual)) => Err(Error::invalid(format!(
+            "this zoned device fixes --{flag} at {actual}; leave it out"
+        ))),
+        None => Ok(real),
+    }
+}

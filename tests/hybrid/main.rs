@@ -1,0 +1,14 @@
+//! Volumes with a hard disk. The crash and repair suites run on two devices as well.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+#[path = "../crash/ledger.rs"]
+pub mod ledger;
+
+mod commands;
+mod durability;
+mod lab;
+mod members;
+mod mios;
+mod placement;
+mod rig;

@@ -1,0 +1,198 @@
+//! Finding the disk, and refusing the wrong one.
+
+use std::fs;
+
+use zonal::{Options, Volume};
+
+use crate::common::mount::{FSCK, MKFS, Scratch, ZONAL};
+use crate::common::{noise, sim};
+use crate::rig::{self, MIB, assert_refused, attempt, disk, filled_images, succeed};
+
+/// Requires mounting, checking and repairing to be refused, and to change neither image.
+#[track_caller]
+fn assert_unusable(scratch: &Scratch, words: &[&str]) {
+    let contents = || [scratch.image(), disk(scratch)].map(|path| fs::read(path).ok());
+    let before = contents();
+    assert_refused(scratch, ZONAL, "mount volume.img mnt", words);
+    assert_refused(scratch, ZONAL, "status volume.img", words);
+    assert_refused(scratch, FSCK, "-y volume.img", words);
+    assert!(contents() == before && !scratch.is_mounted());
+}
+
+fn copy(scratch: &Scratch, from: &str, to: &str) {
+    fs::copy(scratch.path(from), scratch.path(to)).unwrap();
+}
+
+fn open(scratch: &Scratch) -> Volume {
+    Volume::open(scratch.image(), &Options::default()).unwrap()
+}
+
+#[test]
+fn a_missing_blank_foreign_or_short_disk_is_refused_by_name() {
+    let (scratch, other) = (filled_images(), filled_images());
+    fs::rename(disk(&scratch), scratch.path("own.img")).unwrap();
+    assert_unusable(&scratch, &["disk.img is missing", "hdd="]);
+    fs::write(disk(&scratch), vec![0; MIB]).unwrap();
+    assert_unusable(&scratch, &["disk.img holds no Zonal volume"]);
+    fs::copy(disk(&other), disk(&scratch)).unwrap();
+    assert_unusable(&scratch, &["disk.img belongs to another volume", &other.status().uuid]);
+    copy(&scratch, "volume.img", "disk.img");
+    assert_unusable(&scratch, &["disk.img is a copy of the fast device"]);
+    fs::write(disk(&scratch), &fs::read(scratch.path("own.img")).unwrap()[..MIB]).unwrap();
+    assert_unusable(&scratch, &["disk.img: truncated"]);
+    copy(&scratch, "own.img", "disk.img");
+    scratch.fsck();
+}
+
+#[test]
+fn swapped_or_doubled_devices_are_refused() {
+    let scratch = filled_images();
+    let words = ["disk.img", "is the hard disk", "volume.img"];
+    assert_refused(&scratch, ZONAL, "mount disk.img mnt", &words);
+    assert_refused(&scratch, ZONAL, "mount disk.img mnt -o hdd=volume.img", &words);
+    assert_refused(&scratch, FSCK, "-y disk.img", &words);
+    assert_refused(&scratch, ZONAL, "mount volume.img mnt -o hdd=./volume.img", &["itself"]);
+    let single = Scratch::formatted("--size 16M");
+    for option in ["hdd=disk.img", "mios=e"] {
+        assert_refused(
+            &single,
+            ZONAL,
+            &format!("mount volume.img mnt -o {option}"),
+            &["no hard disk"],
+        );
+    }
+}
+
+#[test]
+fn an_older_copy_of_either_device_is_refused_however_the_last_mount_ended() {
+    for cleanly in [true, false] {
+        let scratch = filled_images();
+        for (name, words) in
+            [("disk.img", "disk.img is stale"), ("volume.img", "fast device is stale")]
+        {
+            copy(&scratch, name, "older.img");
+            let volume = open(&scratch);
+            if cleanly {
+                drop(volume)
+            } else {
+                volume.abandon()
+            }
+            copy(&scratch, name, "newer.img");
+            copy(&scratch, "older.img", name);
+            assert_unusable(&scratch, &[words, "disk.img"]);
+            copy(&scratch, "newer.img", name);
+            scratch.fsck();
+        }
+    }
+}
+
+#[test]
+fn devices_of_two_copies_that_went_their_own_ways_do_not_match() {
+    let (scratch, twin) = (filled_images(), Scratch::empty());
+    for name in ["volume.img", "disk.img"] {
+        fs::copy(scratch.path(name), twin.path(name)).unwrap();
+    }
+    // Images that are copied together find each other, and leave the originals alone.
+    drop((open(&scratch), open(&twin)));
+    fs::copy(disk(&twin), disk(&scratch)).unwrap();
+    assert_unusable(&scratch, &["disk.img is stale", "another copy"]);
+}
+
+#[test]
+fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
+    let scratch = filled_images();
+    let volume = Volume::open(scratch.image(), &sim::seeded(1)).unwrap();
+    copy(&scratch, "disk.img", "older.img");
+    rig::put(&volume, "new", "long", MIB);
+    volume.confirm().unwrap();
+    volume.abandon();
+    copy(&scratch, "older.img", "disk.img");
+    assert_refused(&scratch, ZONAL, "mount volume.img mnt", &["disk.img is stale"]);
+    let repair = attempt(&scratch, FSCK, "-y volume.img");
+    assert!(String::from_utf8_lossy(&repair.stdout).contains("/new: 1048576 bytes cannot be read"));
+    let volume = open(&scratch);
+    rig::assert_holds(&volume, volume.lookup(zonal::Ino::ROOT, b"cold").unwrap().ino, MIB);
+    volume.abandon();
+    drop(open(&scratch));
+}
+
+#[test]
+fn a_copy_of_the_fast_device_does_not_take_the_disk_from_the_original() {
+    let scratch = filled_images();
+    copy(&scratch, "volume.img", "copy.img");
+    assert_refused(&scratch, ZONAL, "mount copy.img mnt", &["a copy of", "volume.img", "hdd="]);
+    copy(&scratch, "disk.img", "copied-disk.img");
+    succeed(&scratch, ZONAL, "tune copy.img --hdd copied-disk.img");
+    drop(Volume::open(scratch.path("copy.img"), &Options::default()).unwrap());
+    scratch.fsck();
+    // One that has been renamed is no copy.
+    fs::rename(scratch.image(), scratch.path("renamed.img")).unwrap();
+    drop(Volume::open(scratch.path("renamed.img"), &Options::default()).unwrap());
+}
+
+#[test]
+fn a_disk_that_has_moved_is_named_once_and_found_from_any_directory() {
+    let scratch = filled_images();
+    fs::create_dir(scratch.path("far")).unwrap();
+    fs::rename(disk(&scratch), scratch.path("far/away.img")).unwrap();
+    succeed(&scratch, FSCK, "volume.img --hdd far/away.img");
+    assert_refused(&scratch, FSCK, "volume.img", &["missing"]);
+    succeed(&scratch, ZONAL, "mount volume.img mnt -o hdd=mnt/../far/away.img");
+    assert!(fs::read(scratch.path("mnt/cold")).unwrap() == noise(3, MIB));
+    succeed(&scratch, ZONAL, "umount mnt");
+    let recorded = scratch.status().hdd.unwrap().path;
+    assert_eq!(scratch.path("far/away.img").canonicalize().unwrap().to_str(), Some(&*recorded));
+}
+
+#[test]
+fn both_devices_are_locked() {
+    let (scratch, other) = (filled_images(), Scratch::empty());
+    fs::copy(scratch.image(), other.image()).unwrap();
+    let _volume = open(&scratch);
+    assert_refused(&scratch, MKFS, "disk.img --force", &["in use"]);
+    assert_refused(
+        &scratch,
+        MKFS,
+        "new.img --size 16M --hdd disk.img --force",
+        &["disk.img", "in use"],
+    );
+    let mount = format!("mount volume.img mnt -o hdd={}", disk(&scratch).display());
+    assert_refused(&other, ZONAL, &mount, &["disk.img", "in use"]);
+    assert!(!scratch.path("new.img").exists());
+}
+
+#[test]
+fn mkfs_overwrites_neither_device_and_leaves_nothing_behind_when_it_refuses() {
+    let scratch = filled_images();
+    for (arguments, words) in [
+        ("disk.img", &["already holds data", "hard disk"][..]),
+        ("new.img --size 16M --hdd disk.img", &["the disk disk.img", "--force"]),
+        ("volume.img --hdd new.img --hdd-size 16M", &["volume.img", "--force"]),
+        ("volume.img --hdd ./volume.img --force", &["itself"]),
+        ("new.img --size 16M --hdd ./new.img", &["itself"]),
+        ("volume.img --hdd new.img --force", &["the disk new.img", "--hdd-size"]),
+        ("new.img --size 16M --hdd new2.img --hdd-size 256K", &["the disk has 4 zones"]),
+        ("new.img --size 512K --hdd new2.img --hdd-size 64M", &["the fast device has 8 zones"]),
+        ("new.img --size 16M --hdd nowhere/new2.img", &["the disk nowhere/new2.img"]),
+        ("nowhere/new.img --size 16M --hdd new2.img", &["nowhere/new.img"]),
+    ] {
+        assert_refused(&scratch, MKFS, arguments, words);
+        assert!(!scratch.path("new.img").exists() && !scratch.path("new2.img").exists());
+    }
+    scratch.fsck();
+    succeed(&scratch, MKFS, "volume.img --hdd disk.img --force");
+    assert_eq!(scratch.status().inodes, 1);
+}
+
+#[test]
+fn backup_saves_what_the_fast_device_holds_when_the_disk_is_gone() {
+    let scratch = filled_images();
+    fs::rename(disk(&scratch), scratch.path("moved.img")).unwrap();
+    let output = attempt(&scratch, ZONAL, "backup volume.img part");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("disk.img is missing"));
+    assert_eq!(output.status.code(), Some(4));
+    assert!(fs::read(scratch.path("part/hot")).unwrap() == noise(2, MIB));
+    assert!(!scratch.path("part/cold").exists());
+    succeed(&scratch, ZONAL, "backup volume.img all --hdd moved.img");
+    assert!(fs::read(scratch.path("all/cold")).unwrap() == noise(3, MIB));
+}
