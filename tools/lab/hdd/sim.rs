@@ -54,8 +54,8 @@ impl Latency {
     fn finish(&mut self) {
         self.sorted.sort_unstable_by(f32::total_cmp);
         self.count = self.sorted.len();
-        self.mean_us =
-            self.sorted.iter().map(|&t| f64::from(t)).sum::<f64>() / self.count.max(1) as f64;
+        self.mean_us = self.sorted.iter().fold(0.0, |sum, &time| sum + f64::from(time))
+            / self.count.max(1) as f64;
         [self.p50_us, self.p99_us, self.p999_us] = [0.5, 0.99, 0.999].map(|q| self.quantile(q));
     }
 
