@@ -31,7 +31,7 @@ impl Block {
     }
 }
 
-/// A zone's number on its device.
+/// A zone's number. A hard disk's zones are numbered after the fast device's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ZoneId(pub u32);
 

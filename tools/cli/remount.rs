@@ -34,16 +34,16 @@ pub fn run<'a>(directory: &Path, options: impl IntoIterator<Item = &'a str>) -> 
     FLAGS.iter().for_each(|&(.., flag, shown)| flags.set(flag, current.contains(shown)));
     let options: Vec<_> = options.into_iter().collect();
     let mios = status.hdd.as_ref().map(|hdd| &*hdd.mios).filter(|&mode| mode != "off");
-    let has_profile = options.iter().any(|option| option.starts_with("bcw="));
+    let could_run = activity.writable && options.iter().any(|option| option.starts_with("bcw="));
     for option in options {
         match option.split_once('=').unwrap_or((option, "")) {
             // mount(8) repeats what the mount table shows.
             ("remount" | "user_id" | "group_id" | "max_read", _) => {}
             ("placement", name) if name != status.placement => bail!(fixed(option)),
             ("victim", name) if name != status.victim => bail!(fixed(option)),
-            // Without a profile MIOS is off whatever was asked, and fstab repeats what was.
             ("mios", mode) if mios.is_some_and(|on| on != mode) => bail!(fixed(option)),
-            ("mios", "d" | "e") if mios.is_none() && has_profile => bail!(fixed(option)),
+            // Where MIOS cannot run it is off whatever was asked, and fstab repeats what was.
+            ("mios", "d" | "e") if mios.is_none() && could_run => bail!(fixed(option)),
             _ => drop(MountOptions::parse([option])?),
         }
         if let Some(&(on, _, flag, _)) = FLAGS.iter().find(|f| option == f.0 || option == f.1) {
