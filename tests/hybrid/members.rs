@@ -24,7 +24,7 @@ fn copy(scratch: &Scratch, from: &str, to: &str) {
 }
 
 fn open(scratch: &Scratch) -> Volume {
-    Volume::open(scratch.image(), &Options::default()).unwrap()
+    rig::open_image(&scratch.image(), &Options::default())
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn devices_of_two_copies_that_went_their_own_ways_do_not_match() {
 #[test]
 fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
     let scratch = filled_images();
-    let volume = Volume::open(scratch.image(), &sim::seeded(1)).unwrap();
+    let volume = rig::open_image(&scratch.image(), &sim::seeded(1));
     copy(&scratch, "disk.img", "older.img");
     rig::put(&volume, "new", "long", MIB);
     volume.confirm().unwrap();
@@ -123,11 +123,11 @@ fn a_copy_of_the_fast_device_does_not_take_the_disk_from_the_original() {
     assert_refused(&scratch, ZONAL, "mount copy.img mnt", &["a copy of", "volume.img", "hdd="]);
     copy(&scratch, "disk.img", "copied-disk.img");
     succeed(&scratch, ZONAL, "tune copy.img --hdd copied-disk.img");
-    drop(Volume::open(scratch.path("copy.img"), &Options::default()).unwrap());
+    drop(rig::open_image(&scratch.path("copy.img"), &Options::default()));
     scratch.fsck();
     // One that has been renamed is no copy.
     fs::rename(scratch.image(), scratch.path("renamed.img")).unwrap();
-    drop(Volume::open(scratch.path("renamed.img"), &Options::default()).unwrap());
+    drop(rig::open_image(&scratch.path("renamed.img"), &Options::default()));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Pairs of simulated devices and of images.
 
 use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::sync::Arc;
 
@@ -133,6 +133,11 @@ pub fn images(fast: &str, disk: &str) -> Scratch {
     scratch
 }
 
+/// A program that another test is starting holds this process's locks for a moment.
+pub fn open_image(path: &Path, options: &Options) -> Volume {
+    zonal::cli::when_free(path, || Volume::open(path, options)).unwrap()
+}
+
 pub fn disk(scratch: &Scratch) -> PathBuf {
     scratch.path("disk.img")
 }
@@ -140,7 +145,7 @@ pub fn disk(scratch: &Scratch) -> PathBuf {
 /// Two images with the file `hot` on the fast one and `cold` on the disk, of a MiB each.
 pub fn filled_images() -> Scratch {
     let scratch = images("16M", "48M");
-    let volume = Volume::open(scratch.image(), &Options::default()).unwrap();
+    let volume = open_image(&scratch.image(), &Options::default());
     let files = [put(&volume, "hot", "short", MIB), put(&volume, "cold", "long", MIB)];
     assert_eq!(files.map(|ino| on_disk(&volume, ino)), [0.0, 1.0]);
     scratch
