@@ -302,11 +302,15 @@ impl Store {
     /// each open one, so that a zone's worth of blocks never takes more than the last spare zone.
     fn zone_for(&mut self, route: Route, class: Class, floor: i64) -> Result<ZoneId> {
         let route = self.spill(route, class);
-        let streams = &self.streams[route as usize];
+        let streams = &mut self.streams[route as usize];
         if let Some(zone) = streams.zone(class) {
             return Ok(zone);
         }
-        let spare = self.spare(0);
+        let mut idle = self.placement.idle_neighbours(class).into_iter();
+        if let Some(zone) = idle.find_map(|other| streams.hand_over(other, class)) {
+            return Ok(zone);
+        }
+        let (streams, spare) = (&self.streams[route as usize], self.spare(0));
         let nearest = [streams].into_iter().chain(&self.streams).find_map(|s| s.nearest(class));
         if let Some(zone) = nearest.filter(|_| spare <= floor + 1) {
             return Ok(zone);

@@ -95,9 +95,10 @@ fn checkpoint_is_due(store: &Store) -> bool {
     store.journal_length() >= store.journal_limit() / 4 * 3
 }
 
-/// Whether spare zones are few enough that dead ones should not wait for the timer.
+/// Whether spare zones are few enough that dead ones should not wait for the timer. Until then
+/// a program's own fsyncs may confirm them, which saves two journal pages and two flushes.
 fn zones_are_low(store: &Store) -> bool {
-    store.spare_after(Need::NOTHING) <= store.image.budget.gc_target()
+    store.spare_after(Need::NOTHING) < store.image.budget.gc_target()
 }
 
 impl Core {

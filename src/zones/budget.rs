@@ -164,7 +164,8 @@ impl Budget {
 
     /// The blocks that the journal may grow to after a checkpoint of that size.
     pub fn journal_limit(&self, checkpoint_blocks: u64) -> u64 {
-        let least = (self.device_blocks() / 256).clamp(64, 16 << 10);
+        // The slack is part of the 256th, or it would round most volumes up by a zone.
+        let least = (self.device_blocks() / 256).saturating_sub(JOURNAL_SLACK).clamp(64, 16 << 10);
         let blocks = checkpoint_blocks.max(least).min(self.journal_ceiling().unwrap_or(u64::MAX));
         self.zones_for(blocks + JOURNAL_SLACK) * u64::from(self.layout.capacity) - JOURNAL_SLACK
     }

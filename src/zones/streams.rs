@@ -44,6 +44,15 @@ impl Streams {
         vacant.inspect(|&stream| self.open[stream] = Some(zone)).is_some()
     }
 
+    /// Gives a class whose stream has no zone the zone of another, unless classes share streams.
+    pub fn hand_over(&mut self, from: Class, to: Class) -> Option<ZoneId> {
+        let (from, to) = (self.stream(from), self.stream(to));
+        if self.open.len() >= self.classes.into() {
+            self.open.swap(from, to);
+        }
+        self.open[to]
+    }
+
     pub fn detach(&mut self, zone: ZoneId) {
         self.open.iter_mut().filter(|open| **open == Some(zone)).for_each(|open| *open = None);
     }

@@ -4,8 +4,8 @@ use std::process::Command;
 
 const LAB: &str = env!("CARGO_BIN_EXE_zonal-lab");
 
-/// `bit`'s copying as a share of SepBIT's.
-fn share_of_sepbit(kind: &str, fill: &str) -> f64 {
+/// `bit`'s copying as a share of another placement's.
+fn share_of(rival: &str, kind: &str, fill: &str) -> f64 {
     let lab = |arguments: &[&str]| {
         let output = Command::new(LAB).args(arguments).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -13,24 +13,31 @@ fn share_of_sepbit(kind: &str, fill: &str) -> f64 {
     };
     let trace = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&trace, lab(&["gen", kind, "--blocks", "32768"])).unwrap();
-    let policies = ["--placement", "bit,sepbit", "--victim", "cbe", "--json"];
+    let policies = ["--placement", &format!("bit,{rival}"), "--victim", "cbe", "--json"];
     let device = ["--zone-size", "128K", "--fill", fill, "--prefill"];
     let json = lab(&[&["sim", trace.path().to_str().unwrap()][..], &policies, &device].concat());
     let outcomes: serde_json::Value = serde_json::from_slice(&json).unwrap();
-    let [bit, sepbit] = [0, 1].map(|index| outcomes[index]["gc_blocks"].as_f64().unwrap());
-    bit / sepbit
+    let [bit, rival] = [0, 1].map(|index| outcomes[index]["gc_blocks"].as_f64().unwrap());
+    bit / rival
 }
 
 #[test]
 fn skewed_overwrites_are_copied_less_than_under_sepbit() {
-    let (zipf, hotcold) = (share_of_sepbit("zipf0.99", "0.9"), share_of_sepbit("hotcold", "0.8"));
+    let (zipf, hotcold) =
+        (share_of("sepbit", "zipf0.99", "0.9"), share_of("sepbit", "hotcold", "0.8"));
     assert!((zipf * hotcold).sqrt() < 0.82, "{zipf} and {hotcold}");
 }
 
 #[test]
 fn overwrites_with_no_lasting_pattern_are_copied_about_as_much_as_under_sepbit() {
     for kind in ["uniform", "shift"] {
-        let share = share_of_sepbit(kind, "0.8");
+        let share = share_of("sepbit", kind, "0.8");
         assert!(share < 1.05, "{kind}: {share}");
     }
+}
+
+#[test]
+fn classes_that_tell_nothing_apart_cost_next_to_nothing() {
+    let share = share_of("nosep", "uniform", "0.9");
+    assert!(share < 1.02, "{share}");
 }

@@ -5,3 +5,4 @@ pub mod common;
 mod lab;
 mod learning;
 mod mount;
+mod volume;

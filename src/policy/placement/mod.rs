@@ -160,6 +160,12 @@ pub trait Placement: Send {
     /// Hears of data that died without being overwritten: unlinked, truncated or punched out.
     fn deleted(&mut self, _run: &Run, _stored: Stored) {}
 
+    /// The classes next to this one that have fallen out of use. It fills up their open zones
+    /// before it takes a free one, since a zone that stays open is room that GC cannot win.
+    fn idle_neighbours(&self, _class: Class) -> Vec<Class> {
+        Vec::new()
+    }
+
     /// Names the kind of a new file.
     fn created(&mut self, _file: &NewFile<'_>) -> u32 {
         0

@@ -181,7 +181,7 @@ impl Log {
 
     fn append(&mut self, id: Option<u32>, placed: Placed) {
         let stream = self.streams[usize::from(placed.class.0)];
-        let zone = match self.open[usize::from(stream.0)] {
+        let zone = match self.open[usize::from(stream.0)].or_else(|| self.inherit(stream)) {
             Some(zone) => zone,
             None => {
                 // One victim's blocks can fill the open zones of several classes at once.
@@ -197,6 +197,15 @@ impl Log {
         if let Some(id) = id {
             self.blocks[id as usize].at = at;
         }
+    }
+
+    /// Takes the open zone of an idle class next to this one, unless classes share streams.
+    fn inherit(&mut self, class: Class) -> Option<ZoneId> {
+        if self.placement.classes() > self.config.streams {
+            return None;
+        }
+        let idle = self.placement.idle_neighbours(class);
+        idle.into_iter().find_map(|other| self.open[usize::from(other.0)].take())
     }
 
     /// Collects a zone, if any is on offer.

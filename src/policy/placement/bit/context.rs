@@ -1,7 +1,7 @@
 //! What is known about a piece of data when it is written, packed into its extent's stamp.
 
 /// A mean interval is over about this many overwrites.
-const MEMORY: u8 = 8;
+const MEMORY: u8 = 12;
 /// Intervals are kept as logarithms, with this many steps to a doubling.
 const STEPS: u8 = 8;
 /// The shortest interval that is told apart, in turns.
@@ -103,7 +103,7 @@ impl Context {
     /// The context that stands for all those that share a life table with this one.
     pub fn group(self) -> Context {
         let Context::Overwrite(history) = self else { return self };
-        let count = if history.count < MEMORY / 2 { 1 } else { MEMORY };
+        let count = history.count.min(MEMORY).next_power_of_two();
         let interval = history.interval / STEPS * STEPS + STEPS / 2;
         Context::Overwrite(History { count, interval, ..history })
     }

@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::survival::{self, BINS, Evidence, bin_of, bounds};
+use super::survival::{self, BINS, Evidence, Rates, bin_of, bounds};
 
 /// How often the evidence is brought up to date.
 const PERIOD: f64 = 1.0 / 64.0;
@@ -52,6 +52,9 @@ pub struct LifeTable {
     /// The deaths since `updated`. They wait there until the survivors have been counted too.
     #[serde(skip)]
     recent: Evidence,
+    /// What the evidence gives, once it has been asked for since `updated`.
+    #[serde(skip)]
+    rates: Option<Rates>,
     /// Answers of [`survival::wait`] since `updated`, for the start of each bin.
     #[serde(skip)]
     waits: [Option<f32>; BINS],
@@ -66,6 +69,7 @@ impl LifeTable {
             cohorts: Vec::new(),
             updated: now,
             recent: Evidence::default(),
+            rates: None,
             waits: [None; BINS],
         }
     }
@@ -115,8 +119,9 @@ impl LifeTable {
     /// How long a zone of this data, now of that age, would wait for GC. See [`survival::wait`].
     pub fn wait(&mut self, age: f64, bar: f64, now: f64) -> f64 {
         self.tick(now);
+        let rates = self.rates.get_or_insert_with(|| self.evidence.rates(self.guess));
         let mut wait_at = |bin: usize| {
-            let compute = || survival::wait(&self.evidence, self.guess, bin, bar) as f32;
+            let compute = || survival::wait(rates, bin, bar) as f32;
             f64::from(*self.waits[bin].get_or_insert_with(compute))
         };
         let bin = bin_of(age);
@@ -142,7 +147,7 @@ impl LifeTable {
             recent.add_exposure(cohort.blocks, self.updated - cohort.born(), now - cohort.born());
         }
         self.evidence.renew(&recent, (now - self.updated).max(0.0));
-        (self.updated, self.waits) = (now, [None; BINS]);
+        (self.updated, self.rates, self.waits) = (now, None, [None; BINS]);
 
         self.cohorts.dedup_by(|younger, older| {
             let alike = younger.born() - older.first <= (now - younger.born()) / 3.0;

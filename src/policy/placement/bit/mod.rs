@@ -35,6 +35,8 @@ const MAX_CLASSES: u8 = 10;
 const MAX_TABLES: usize = 768;
 /// The life to expect of new data about which nothing is known.
 const UNKNOWN_LIFE: f64 = 0.5;
+/// A class that has taken nothing for this long is out of use.
+const IDLE_AFTER: f64 = 0.25;
 /// [`Bit::bar`] follows about this many victims, within these bounds.
 const BAR_MEMORY: f64 = 32.0;
 const BAR_BOUNDS: (f64, f64) = (1.0 / 512.0, 1.0);
@@ -85,6 +87,12 @@ impl Bit {
     /// Sweeps over short-lived data stay out, or they would mix with the slow ones.
     fn sweep_class(&self) -> Option<Class> {
         Some(Class(scaled_classes(self.classes))).filter(|class| class.0 < self.classes)
+    }
+
+    fn use_class(&mut self, class: Class) -> &mut Traffic {
+        let traffic = &mut self.traffic[usize::from(class.0)];
+        traffic.used = self.now;
+        traffic
     }
 
     fn table(&mut self, context: Context) -> &mut LifeTable {
@@ -165,7 +173,7 @@ impl Placement for Bit {
             && sequel.behind >= u64::from(self.zone_blocks / 2);
         let class = self.sweep_class().filter(|_| sweeping && run.file.pin.is_none());
         let (class, life) = class.map_or_else(|| self.class(run, context, 0.0), |c| (c, None));
-        self.traffic[usize::from(class.0)].written += u64::from(run.blocks);
+        self.use_class(class).written += u64::from(run.blocks);
         Placed { class, state: context.pack(), note: 0.0, life }
     }
 
@@ -173,7 +181,7 @@ impl Placement for Bit {
         self.now = self.turns(run.now);
         let age = self.now - self.turns(stamp.written);
         let (class, life) = self.class(run, Context::unpack(stamp.state), age);
-        self.traffic[usize::from(class.0)].copied_in += u64::from(run.blocks);
+        self.use_class(class).copied_in += u64::from(run.blocks);
         if let Some(source) = self.traffic.get_mut(usize::from(victim.class.0)) {
             source.copied_out += u64::from(run.blocks);
         }
@@ -197,6 +205,13 @@ impl Placement for Bit {
         if let Some(table) = self.tables.get_mut(&group.pack()) {
             table.died(run.blocks, born, self.now);
         }
+    }
+
+    fn idle_neighbours(&self, class: Class) -> Vec<Class> {
+        let is_idle = |&other: &u8| self.now - self.traffic[usize::from(other)].used > IDLE_AFTER;
+        let own = class.0.min(self.classes - 1);
+        let (below, above) = ((0..own).rev(), own + 1..self.classes);
+        below.take_while(is_idle).chain(above.take_while(is_idle)).map(Class).collect()
     }
 
     fn created(&mut self, file: &NewFile<'_>) -> u32 {

@@ -69,6 +69,8 @@ pub struct Traffic {
     pub written: u64,
     pub copied_in: u64,
     pub copied_out: u64,
+    /// When it last took any, in turns.
+    pub used: f64,
 }
 
 /// The tables that are reported as one.

@@ -13,7 +13,7 @@ use super::{BAR_BOUNDS, Bit, MAX_TABLES, scaled_classes};
 use crate::policy::placement::MAX_SAVED_BYTES;
 
 /// Changes whenever the bytes or their meaning do. Any other version's are ignored.
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Header {

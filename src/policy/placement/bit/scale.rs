@@ -18,7 +18,13 @@ const PERIOD: f64 = 1.0 / 8.0;
 const HALF_LIFE: f64 = 1.0;
 /// The traffic that each level is taken to have at least, as a share of the users' writes. It
 /// keeps data far shorter- or longer-lived than any so far from landing among the rest.
-const LEAST_TRAFFIC: f64 = 1.0 / 2048.0;
+const LEAST_TRAFFIC: f64 = 1.0 / 8192.0;
+/// What a class costs, in zones.
+const CLASS_COST: f64 = 0.5;
+/// What new ranges must save, in zones. A change puts unlike data into the zones that are open.
+const CHANGE_COST: f64 = 0.25;
+/// Predictions are taken to be wrong by this factor.
+const BLUR: f64 = 1.2;
 
 fn wait_at(level: f64) -> f64 {
     SHORTEST * (level / 2.0).exp2()
@@ -96,15 +102,21 @@ impl Scale {
             let garbage = (self.traffic[level] / self.span + LEAST_TRAFFIC) * wait.min(bar / 2.0);
             Band { first: level, early: garbage * wait, late: garbage / wait }
         };
-        let mut bands: Vec<Band> = (0..LEVELS).map(band).collect();
+        let levels: Vec<Band> = (0..LEVELS).map(band).collect();
+        let mut bands = levels.clone();
         while let Some((index, loss)) = cheapest_join(&bands)
-            && (bands.len() > most.into() || loss < zone / 2.0)
+            && (bands.len() > most.into() || loss < zone * CLASS_COST)
         {
             let next = bands.remove(index + 1);
             bands[index] = bands[index].join(next);
         }
-        for (class, band) in bands.iter().enumerate() {
-            self.classes[band.first..].fill(class as u8);
+        let present = levels.chunk_by(|a, b| self.classes[a.first] == self.classes[b.first]);
+        let present: Vec<Band> =
+            present.filter_map(|levels| levels.iter().copied().reduce(Band::join)).collect();
+        if total_cost(&bands, zone) + zone * CHANGE_COST < total_cost(&present, zone) {
+            for (class, band) in bands.iter().enumerate() {
+                self.classes[band.first..].fill(class as u8);
+            }
         }
 
         let keep = (-PERIOD / HALF_LIFE).exp2();
@@ -112,8 +124,20 @@ impl Scale {
     }
 }
 
+/// What keeping two bands apart would only seem to save, were their waits [`BLUR`] times apart.
+fn doubt(pair: &[Band]) -> f64 {
+    let (a, b) = (pair[0].cost(), pair[1].cost());
+    (a * a + b * b + a * b * (BLUR + BLUR.recip())).sqrt() - a - b
+}
+
+fn total_cost(bands: &[Band], zone: f64) -> f64 {
+    let own = bands.iter().map(|band| band.cost() + zone * CLASS_COST);
+    own.chain(bands.windows(2).map(doubt)).sum()
+}
+
 /// The band that loses least by joining the next one, and that loss.
 fn cheapest_join(bands: &[Band]) -> Option<(usize, f64)> {
-    let loss = |pair: &[Band]| pair[0].join(pair[1]).cost() - pair[0].cost() - pair[1].cost();
+    let apart = |pair: &[Band]| pair[0].cost() + pair[1].cost() + doubt(pair);
+    let loss = |pair: &[Band]| pair[0].join(pair[1]).cost() - apart(pair);
     bands.windows(2).map(loss).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))
 }

@@ -9,9 +9,14 @@ const FIRST_AGE: f64 = 1.0 / 1024.0;
 /// Where the last bin ends: a longer life is as good as endless.
 pub const FOREVER: f64 = FIRST_AGE * (1 << (BINS - 1)) as f64;
 /// Evidence about young ages loses half its weight in this time, and about old ages more slowly.
-const HALF_LIFE: f64 = 0.5;
+const HALF_LIFE: f64 = 0.25;
 /// The weight of a guess, in blocks.
-const GUESS_WEIGHT: f64 = 32.0;
+const GUESS_WEIGHT: f64 = 48.0;
+/// The share of a bin's death rate that is guessed for the next.
+const CARRIED_ON: f64 = 0.9;
+
+/// Deaths for each block and turn, by bin.
+pub type Rates = [f32; BINS];
 
 pub fn bin_of(age: f64) -> usize {
     let steps = (age / FIRST_AGE) as u64;
@@ -59,18 +64,25 @@ impl Evidence {
         }
     }
 
-    /// The death rate in a bin. Without evidence, data is taken to have its age plus `guess` left.
-    fn rate(&self, bin: usize, guess: f64) -> f64 {
-        let (start, end) = bounds(bin);
-        let guessed_exposure = GUESS_WEIGHT * (end - start).min(guess + start);
-        (f64::from(self.deaths[bin]) + guessed_exposure / (guess + start))
-            / (f64::from(self.exposure[bin]) + guessed_exposure)
+    /// The death rate in each bin. Without evidence, data is taken to have its age plus `guess`
+    /// left, or to go on dying nearly as fast as it did in the bin before if that is faster. So the
+    /// oldest data, whose age nothing has reached yet, does not pass for longer-lived than the rest.
+    pub fn rates(&self, guess: f64) -> Rates {
+        let mut rate = 0.0;
+        std::array::from_fn(|bin| {
+            let (start, end) = bounds(bin);
+            let guessed_rate = (guess + start).recip().max(rate * CARRIED_ON);
+            let guessed_exposure = GUESS_WEIGHT * (end - start).min(guess + start);
+            rate = (f64::from(self.deaths[bin]) + guessed_exposure * guessed_rate)
+                / (f64::from(self.exposure[bin]) + guessed_exposure);
+            rate as f32
+        })
     }
 }
 
 /// The age by which half of the data has died.
 pub fn median_life(evidence: &Evidence, guess: f64) -> f64 {
-    time_until(evidence, guess, 0, |odds, _| odds >= 1.0)
+    time_until(&evidence.rates(guess), 0, |odds, _| odds >= 1.0)
 }
 
 /// How long a zone that held only this data, now at the start of `bin`, would wait for GC: the time
@@ -78,21 +90,16 @@ pub fn median_life(evidence: &Evidence, guess: f64) -> f64 {
 ///
 /// This sorts data better than its mean life does. Data of which most dies at once and a little
 /// lives for ever has a long mean life, yet its zone is ready to collect early.
-pub fn wait(evidence: &Evidence, guess: f64, bin: usize, bar: f64) -> f64 {
-    time_until(evidence, guess, bin, |odds, time| odds * time >= bar)
+pub fn wait(rates: &Rates, bin: usize, bar: f64) -> f64 {
+    time_until(rates, bin, |odds, time| odds * time >= bar)
 }
 
 /// The first time, from the start of bin `from`, at which `reached` holds of the odds that a block
 /// has died and of that time.
-fn time_until(
-    evidence: &Evidence,
-    guess: f64,
-    from: usize,
-    reached: impl Fn(f64, f64) -> bool,
-) -> f64 {
+fn time_until(rates: &Rates, from: usize, reached: impl Fn(f64, f64) -> bool) -> f64 {
     let (origin, mut hazard) = (bounds(from).0, 0.0);
-    for bin in from..BINS {
-        let ((start, end), rate) = (bounds(bin), evidence.rate(bin, guess));
+    for (bin, &rate) in rates.iter().enumerate().skip(from) {
+        let ((start, end), rate) = (bounds(bin), f64::from(rate));
         let reached = |age: f64| reached((hazard + rate * (age - start)).exp_m1(), age - origin);
         if reached(end) {
             let (mut early, mut late) = (start, end);
