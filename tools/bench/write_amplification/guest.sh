@@ -60,9 +60,11 @@ counted() (
   awk '$1 == "wchar:" { print $2 }' "/proc/$shell/io" >/run/program_bytes
 )
 
-# db_bench can abort on a failed write before it has said why. Then another write has to tell.
+# db_bench can abort on a failed write before it has said why. Then another write has to tell,
+# or the kernel, if the file system has gone read-only.
 ran_out_of_space() {
   dd if=/dev/zero of=$dir/probe bs=1M count=16 conv=fsync 2>>/run/log || true
+  dmesg >>/run/log
   grep -qs 'No space left' /run/log $dir/db/LOG
 }
 

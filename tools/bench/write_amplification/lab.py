@@ -12,12 +12,15 @@ SYNTHETIC = ["zipf0.99", "hotcold", "shift", "uniform"]
 ONLINE = (
     "bit,sepbit,sepbit-uw,sepbit-gw,bhb-dp,bhb-dp-pre,mdc,multilog,dac,sfs,fadac,warcip,sepgc,nosep"
 )
+# The others are so far behind that one seed tells.
+CLOSEST = "bit,sepbit,mdc,fadac"
 # The setting of the SepBIT authors' simulator.
 REFERENCE = ["--zone-size", "2M", "--garbage-threshold", "0.15", "--classes", "6"]
 
 
 def simulate(trace: Path, workload: str, seed: int, options: list[str]) -> Iterator[Result]:
-    command = ["zonal-lab", "sim", str(trace), "--placement", ONLINE, "--victim", "cbe", "--json"]
+    policies = ["--placement", ONLINE if seed == 1 else CLOSEST, "--victim", "cbe"]
+    command = ["zonal-lab", "sim", str(trace), *policies, "--json"]
     for outcome in json.loads(subprocess.check_output(command + options)):
         figures = {
             "copying": outcome["gc_blocks"] / outcome["user_blocks"],

@@ -22,6 +22,7 @@ TIME_LIMIT = 3600
 
 WORKLOADS: dict[str, programs.Workload] = {
     "rocksdict": programs.rocksdict,
+    "rocksdict-bursts": programs.rocksdict_bursts,
     "db_bench": programs.db_bench,
     "mixed": programs.mixed,
 }
@@ -47,19 +48,23 @@ def mounted(placement: str, scale: int, scratch: Path) -> Iterator[Path]:
 
 
 def run(workload: str, directory: Path, seed: int, scale: int) -> dict[str, float]:
-    deadline, peak, next_status = time.monotonic() + TIME_LIMIT, 0, 0.0
+    deadline, next_status = time.monotonic() + TIME_LIMIT, 0.0
+    peak = used_times_written = 0
     with WORKLOADS[workload](directory, seed, scale) as step:
         before = after = ask("status", directory)
         while after["user_bytes"] - before["user_bytes"] < TURNS * VOLUME * scale:
             step()
             space = os.statvfs(directory)
-            peak = max(peak, (space.f_blocks - space.f_bfree) * space.f_frsize)
+            used = (space.f_blocks - space.f_bfree) * space.f_frsize
+            peak = max(peak, used)
             if (now := time.monotonic()) > deadline:
                 raise TimeoutError(f"{workload} ran for more than {TIME_LIMIT} seconds")
             if now > next_status:
-                after, next_status = ask("status", directory), now + 1
+                last, after, next_status = after, ask("status", directory), now + 1
+                used_times_written += used * (after["user_bytes"] - last["user_bytes"])
     zones = ask("zones", directory)
     data_zones = [zone for zone in zones if zone["state"] in ("free", "open", "sealed", "dead")]
+    room = sum(zone["capacity_bytes"] for zone in data_zones)
     user, gc, metadata, padding, device = (
         after[f"{name}_bytes"] - before[f"{name}_bytes"]
         for name in ("user", "gc", "metadata", "padding", "device")
@@ -68,7 +73,8 @@ def run(workload: str, directory: Path, seed: int, scale: int) -> dict[str, floa
         "copying": gc / user,
         "amplification": device / user,
         "overhead": (metadata + padding) / device,
-        "peak": peak / sum(zone["capacity_bytes"] for zone in data_zones),
+        "peak": peak / room,
+        "fill": used_times_written / user / room,
         "wear": after["wear_index"],
     }
 

@@ -13,6 +13,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rocksdict import Rdict
 
 Step = Callable[[], None]
 Workload = Callable[[Path, int, int], AbstractContextManager[Step]]
@@ -27,11 +31,15 @@ LEVEL_1_BYTES = 4 * MIB
 # Writers wait for compaction, so that the peak does not depend on how busy the machine is.
 LEVEL_0_FILES = 8
 BACKLOG_BYTES = 32 * MIB
+BURST_BYTES = 32 * MIB
+SIGNS_OF_BACKLOG = ["compaction-pending", "num-running-compactions"]
 
 
 @contextmanager
-def rocksdict(directory: Path, seed: int, scale: int) -> Iterator[Step]:
-    """Random overwrites in a RocksDB that sets write-life hints."""
+def filled_rocksdict(
+    directory: Path, seed: int, scale: int, keys: int, capped: bool
+) -> Iterator[tuple["Rdict", Step]]:
+    """A RocksDB that sets write-life hints, and a function that overwrites 64 random keys."""
     from rocksdict import DBCompressionType, Options, Rdict
 
     options = Options(raw_mode=True)
@@ -40,21 +48,49 @@ def rocksdict(directory: Path, seed: int, scale: int) -> Iterator[Step]:
     options.set_target_file_size_base(TABLE_BYTES * scale)
     options.set_write_buffer_size(WRITE_BUFFER_BYTES * scale)
     options.set_max_bytes_for_level_base(LEVEL_1_BYTES * scale)
-    options.set_level_zero_slowdown_writes_trigger(LEVEL_0_FILES)
-    options.set_level_zero_stop_writes_trigger(LEVEL_0_FILES)
-    options.set_hard_pending_compaction_bytes_limit(BACKLOG_BYTES * scale)
+    if capped:
+        options.set_level_zero_slowdown_writes_trigger(LEVEL_0_FILES)
+        options.set_level_zero_stop_writes_trigger(LEVEL_0_FILES)
+        options.set_hard_pending_compaction_bytes_limit(BACKLOG_BYTES * scale)
     options.set_max_log_file_size(MIB)
     options.set_keep_log_file_num(2)
-    rng, keys = random.Random(seed), 87_000 * scale
+    rng = random.Random(seed)
     value = rng.randbytes(VALUE_BYTES)
 
-    def step() -> None:
+    def overwrite() -> None:
         for _ in range(64):
-            db[b"%016d" % rng.randrange(keys)] = value
+            db[b"%016d" % rng.randrange(keys * scale)] = value
 
     with closing(Rdict(str(directory / "rocksdb"), options)) as db:
-        for key in range(keys):
+        for key in range(keys * scale):
             db[b"%016d" % key] = value
+        yield db, overwrite
+
+
+@contextmanager
+def rocksdict(directory: Path, seed: int, scale: int) -> Iterator[Step]:
+    """Ceaseless overwrites with the backlog capped, so that the volume stays at its peak."""
+    with filled_rocksdict(directory, seed, scale, keys=87_000, capped=True) as (_, overwrite):
+        yield overwrite
+
+
+@contextmanager
+def rocksdict_bursts(directory: Path, seed: int, scale: int) -> Iterator[Step]:
+    """RocksDB's default backlog, which has no bound on this scale. Overwrites come in bursts, and
+    compaction catches up between them."""
+    with filled_rocksdict(directory, seed, scale, keys=76_000, capped=False) as (db, overwrite):
+        left = 0
+
+        def step() -> None:
+            nonlocal left
+            if left > 0:
+                overwrite()
+                left -= 64 * VALUE_BYTES
+            elif any(db.property_int_value(f"rocksdb.{sign}") for sign in SIGNS_OF_BACKLOG):
+                time.sleep(0.01)
+            else:
+                left = BURST_BYTES * scale
+
         yield step
 
 
@@ -101,7 +137,7 @@ def db_bench(directory: Path, seed: int, scale: int) -> Iterator[Step]:
     def step() -> None:
         written()
 
-    with running_db_bench(directory, seed, scale, keys=76_000) as written:
+    with running_db_bench(directory, seed, scale, keys=73_000) as written:
         yield step
 
 

@@ -11,7 +11,7 @@ Seeds = dict[int, dict[str, float]]
 
 def spread(values: list[float], style: str) -> str:
     low, middle, high = (format(pick(values), style) for pick in (min, mean, max))
-    return middle if len(values) == 1 else f"{middle} ({low} to {high})"
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def figure(seeds: Seeds, name: str, style: str = ".3f") -> str:
@@ -40,6 +40,11 @@ def comparison(workload: str, subjects: dict[str, Seeds]) -> list[str]:
     return [workload, *both, spread(share, ".0%") if share else "none to compare"]
 
 
+def fill(subjects: dict[str, Seeds], name: str) -> str:
+    """Over the runs of both placements."""
+    return spread([run[name] for seeds in subjects.values() for run in seeds.values()], ".0%")
+
+
 def best_rival(subjects: dict[str, Seeds]) -> str:
     means = {
         name: mean(figures["amplification"] for figures in seeds.values())
@@ -54,7 +59,7 @@ def tables(results: Results) -> str:
     headings = ["Workload", "`bit`", "`sepbit`", "Copying, of SepBIT's"]
     mounts = [
         comparison(workload, subjects)
-        + [" / ".join(figure(seeds, "peak", ".0%") for seeds in subjects.values())]
+        + [fill(subjects, "peak"), fill(subjects, "fill")]
         + [figure(subjects["bit"], "overhead", ".1%"), figure(subjects["bit"], "wear")]
         for workload, subjects in results.of("mount").items()
     ]
@@ -69,7 +74,7 @@ def tables(results: Results) -> str:
         ]
         for workload, subjects in results.of("guest").items()
     ]
-    details = ["Peak fill, `bit` / `sepbit`", "Metadata and padding", "Wear index"]
+    details = ["Peak fill", "Mean fill", "Metadata and padding", "Wear index"]
     parts = [
         table(headings + details, mounts),
         table([*headings, "Best other placement"], lab),
