@@ -23,6 +23,9 @@ def arguments() -> argparse.Namespace:
     )
     parser.add_argument("--seeds", type=int, default=3, help="runs of each (default: 3)")
     parser.add_argument(
+        "--first-seed", type=int, default=1, help="to add runs to earlier ones (default: 1)"
+    )
+    parser.add_argument(
         "--scale",
         type=int,
         default=1,
@@ -46,8 +49,8 @@ def arguments() -> argparse.Namespace:
     for trace in parsed.trace:
         if not trace.is_file():
             parser.error(f"no trace at {trace}")
-    if min(parsed.seeds, parsed.scale) < 1:
-        parser.error("--seeds and --scale must be at least 1")
+    if min(parsed.seeds, parsed.first_seed, parsed.scale) < 1:
+        parser.error("--seeds, --first-seed and --scale must be at least 1")
     return parsed
 
 
@@ -67,7 +70,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     options.out.mkdir(parents=True, exist_ok=True)
     results = Results(options.out / "results.jsonl")
-    for seed in range(1, options.seeds + 1):
+    for seed in range(options.first_seed, options.first_seed + options.seeds):
         for part in options.parts or PARTS:
             for result in measure(part, seed, options):
                 print(result, file=sys.stderr)
