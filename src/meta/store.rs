@@ -227,7 +227,8 @@ fn take_journal_zone(zones: &mut ZoneTable) -> ZoneId {
 }
 
 fn take_zone(zones: &mut ZoneTable, tier: Tier, role: Role) -> ZoneId {
-    let zone = zones.next_free(tier).expect("admission keeps free zones for the metadata");
+    let zone =
+        zones.next_free_for_metadata(tier).expect("admission keeps free zones for the metadata");
     zones.take(zone, role).expect("a free zone can be taken");
     zone
 }

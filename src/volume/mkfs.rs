@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::open::{Options, adopt_policies, rng};
 use super::target::{Target, shared_zones};
 use super::{Status, Volume};
+use crate::blocks::Blocks;
 use crate::device::queue::Queue;
 use crate::device::{Backend, Condition, Geometry, Pair, Tier, ZonedDevice};
 use crate::error::{Error, Result};
@@ -18,10 +19,12 @@ use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
 use crate::meta::inode::FileKind;
 use crate::meta::members::{self, Paths};
-use crate::units::{Ino, ZoneId};
+use crate::units::{BLOCK_BYTES, Ino, ZoneId};
 use crate::zones::budget::{self, Budget, MIN_ACTIVE_ZONES};
+use crate::zones::table::Role;
 
 const MAX_RESERVE_PERCENT: u8 = 90;
+const MAX_PREWRITTEN_BYTES: u64 = 256 << 20;
 
 /// How to format a volume. Sizes are in bytes, and `None` asks for the default.
 #[derive(Clone, Debug)]
@@ -150,6 +153,9 @@ impl Volume {
         if image.budget.capacity(image.zones.retired_zones()) == 0 {
             return Err(Error::Refused("too many of the device's zones have failed".into()));
         }
+        if queue.device().backend() == Backend::File && !options.sparse {
+            prewrite_metadata_zones(queue.device(), &mut image)?;
+        }
         image.apply(&Op::Inode(root_directory(options)))?;
         let open = Options { seed: options.seed, cache_bytes: 0, ..Options::default() };
         adopt_policies(&mut image, &open);
@@ -171,6 +177,25 @@ impl Volume {
         volume.core.anchor(&mut volume.core.anchors.lock(), snapshot)?;
         Ok(volume.status())
     }
+}
+
+/// Writes zeros over the zones that the journal and checkpoints will use first. The first write to
+/// preallocated storage changes the host's own metadata, which each fsync would have to wait for.
+/// Like preallocating, this comes before the volume and is in none of its counters.
+fn prewrite_metadata_zones(device: &dyn ZonedDevice, image: &mut Image) -> Result<()> {
+    let (budget, zeros) = (image.budget, Blocks::zeroed(256));
+    let (capacity, empty) = (budget.layout.capacity as usize, budget.checkpoint_blocks(0, 0));
+    let affordable = MAX_PREWRITTEN_BYTES / BLOCK_BYTES / capacity as u64;
+    let piece = |start: usize| &zeros[..zeros.len().min(capacity - start)];
+    let whole_zone: Vec<_> = (0..capacity).step_by(zeros.len()).map(piece).collect();
+    for _ in 0..budget.metadata_zones(empty).min(affordable) {
+        let Some(zone) = image.zones.next_free(Tier::Fast) else { break };
+        device.reset(zone)?;
+        device.append(zone.at(0), &whole_zone)?;
+        image.zones.take(zone, Role::Journal)?;
+        image.zones.release(zone);
+    }
+    Ok(())
 }
 
 pub(super) fn check_settings(label: &[u8], reserve_percent: u8) -> Result<()> {

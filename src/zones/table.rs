@@ -17,6 +17,9 @@ use crate::format::summary::ZoneLayout;
 use crate::policy::{Class, ZoneView};
 use crate::units::{BlockAddr, Clock, Lsn, ZoneId};
 
+/// How often metadata may use one zone while others have never been used.
+const METADATA_REUSES: u32 = 8;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
     #[default]
@@ -186,6 +189,14 @@ impl ZoneTable {
     pub fn next_free(&self, tier: Tier) -> Option<ZoneId> {
         let (own, other) = (&self.free[tier as usize], &self.free[1 - tier as usize]);
         own.first().or_else(|| other.first()).map(|&(_, id)| id)
+    }
+
+    /// The free zone that metadata should use next. Under an image file, a flush is quicker where the
+    /// host has nothing left to allocate, so a zone is used a few times before a new one is begun.
+    pub fn next_free_for_metadata(&self, tier: Tier) -> Option<ZoneId> {
+        let little_worn = (1, ZoneId(0))..(METADATA_REUSES, ZoneId(0));
+        let used = self.free[tier as usize].range(little_worn).next();
+        used.map(|&(_, id)| id).or_else(|| self.next_free(tier))
     }
 
     /// Puts a zone that holds nothing to a new use. The caller resets it.

@@ -1,7 +1,7 @@
 //! What operations cost in blocks, flushes and space, as the device counts them.
 
 use zonal::device::sim::Media;
-use zonal::{Error, Ino};
+use zonal::{Error, FormatOptions, Ino, Volume};
 
 use crate::common::{noise, sim};
 
@@ -120,4 +120,21 @@ fn small_writes_reach_the_device_and_leave_it_in_large_transfers() {
     let written = (counts.blocks_written - filled.blocks_written) / 256;
     assert!(copied > 20 && counts.writes - filled.writes <= 3 * written, "{counts:?}");
     assert!(counts.reads - filled.reads <= 8 * copied, "{counts:?} to copy {copied} MiB");
+}
+
+#[test]
+fn the_journal_stays_on_zones_that_mkfs_wrote_but_does_not_wear_them_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let (image, mut options) = (folder.path().join("image"), FormatOptions::default());
+    (options.size, options.zone_size) = (Some(32 * MIB), Some(128 << 10));
+    Volume::format(&image, &options).unwrap();
+    let volume = Volume::open(&image, &sim::seeded(1)).unwrap();
+    let resets = || volume.zones().iter().skip(2).map(|zone| zone.resets).collect::<Vec<_>>();
+    let used = || resets().iter().filter(|&&resets| resets > 0).count();
+    let (file, prewritten) = (sim::new_file(&volume, "log"), used());
+    let commit = |_| volume.write(file, 0, &[1]).and_then(|()| volume.sync()).unwrap();
+    (0..200).for_each(commit);
+    assert_eq!(used(), prewritten);
+    (0..2000).for_each(commit);
+    assert!(used() > prewritten && resets().iter().all(|&resets| resets <= 8), "{:?}", resets());
 }
