@@ -1,16 +1,14 @@
 //! Waiting for a daemon to finish. The kernel's unmount returns before the daemon has closed the
 //! volume, so the next mount or fsck may find the device still locked.
 
-use std::fs;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::error::{Error, Result};
-use crate::fuse::mount_table;
+use crate::fuse::{daemons, mount_table};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A killed daemon drops its lock a moment before a block device's exclusive claim.
@@ -32,25 +30,12 @@ pub fn when_free<T>(device: &Path, mut open: impl FnMut() -> Result<T>) -> Resul
                     "it is mounted on {directory}; unmount it first"
                 )));
             }
-            if waited > PATIENCE || !is_locked_by_daemon(device) {
+            if waited > PATIENCE || daemons::holding(device).is_empty() {
                 return open();
             }
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-fn is_locked_by_daemon(device: &Path) -> bool {
-    let Ok(file) = fs::metadata(device) else { return false };
-    let inode = format!(":{}", file.ino());
-    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
-    locks.lines().any(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "FLOCK", _, _, pid, id, ..] if id.ends_with(&inode) => {
-            let name = fs::read_to_string(format!("/proc/{pid}/comm")).unwrap_or_default();
-            matches!(name.trim_end(), "zonal" | "mount.zonal")
-        }
-        _ => false,
-    })
 }
 
 /// Returns a function that waits up to a time for a process to exit, and says whether it did. The

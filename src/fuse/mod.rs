@@ -5,6 +5,7 @@ pub mod activity;
 mod adapter;
 pub mod control;
 mod convert;
+pub(crate) mod daemons;
 mod handles;
 mod hint_reader;
 mod hints;
@@ -16,4 +17,4 @@ mod syncs;
 mod waking;
 
 pub use self::options::MountOptions;
-pub use self::session::{Mounted, check_mountable, unmount};
+pub use self::session::{Mounted, check_mountable, clear_dead, unmount};

@@ -18,7 +18,9 @@ pub struct Mount {
 impl Mount {
     /// Whether its daemon has gone. Unlike stat, statfs is never answered from a cache.
     pub fn is_dead(&self) -> bool {
-        nix::sys::statvfs::statvfs(&self.directory).is_err_and(|errno| is_dead(&errno.into()))
+        super::daemons::are_killed(&self.device)
+            || nix::sys::statvfs::statvfs(&self.directory)
+                .is_err_and(|errno| is_dead(&errno.into()))
     }
 }
 

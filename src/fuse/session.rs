@@ -84,6 +84,16 @@ pub fn unmount(directory: &Path, lazy: bool) -> Result<()> {
     }
 }
 
+/// Removes a mount whose daemon is dead, and fails any call that still waits for it.
+pub fn clear_dead(mount: &mount_table::Mount) -> Result<()> {
+    // Its owner may end the connection this way, and root by forcing the unmount.
+    if let Some((_, minor)) = mount.id.split_once(':') {
+        let _ = fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
+    }
+    umount2(&mount.directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH)
+        .or_else(|_| unmount(&mount.directory, true))
+}
+
 fn one_line(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }

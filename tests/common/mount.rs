@@ -215,9 +215,14 @@ impl Mount<'_> {
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
         let _ = self.daemon.kill();
+        let clear = |root: &Path| {
+            if let Some(mount) = mount_table::at(root).ok().flatten().filter(|m| m.is_dead()) {
+                let _ = zonal::fuse::clear_dead(&mount);
+            }
+        };
+        // A daemon that was killed during write-back exits only once its mount is cleared.
+        clear(&self.root());
         let _ = self.daemon.wait();
-        if mount_table::at(&self.root()).ok().flatten().is_some_and(|mount| mount.is_dead()) {
-            let _ = zonal::fuse::unmount(&self.root(), true);
-        }
+        clear(&self.root());
     }
 }

@@ -4,12 +4,14 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
-use crate::common::mount::{Scratch, wait_until};
+use crate::common::mount::{Scratch, ZONAL, command, run, wait_until};
 use crate::common::noise;
 
 const PAGES: u64 = 9000;
@@ -204,4 +206,33 @@ fn fsyncs_from_more_programs_than_the_daemon_has_threads_are_each_durable() {
         assert!(fs::read(mount.path(writer.to_string())).unwrap().starts_with(&expected));
     }
     mount.unmount();
+}
+
+#[test]
+fn umount_frees_a_daemon_that_was_killed_while_it_waited_for_write_back() {
+    let scratch = Scratch::formatted("--size 512M");
+    let stuck_once = (0..10).any(|_| {
+        let mount = scratch.mount();
+        // Were the file open here, each program started would hang in closing it.
+        let mut dd = command("dd");
+        dd.args(["of=file", "bs=1M"]).current_dir(mount.root()).stderr(Stdio::null());
+        let mut writer = dd.stdin(Stdio::piped()).spawn().unwrap();
+        writer.stdin.as_mut().unwrap().write_all(&vec![1; 100 << 20]).unwrap();
+        let pid = Pid::from_raw(mount.pid() as i32);
+        let state = || fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+        kill(pid, Signal::SIGTERM).unwrap();
+        let deadline = Instant::now() + Duration::from_secs(5);
+        while !state().contains(") D ") && Instant::now() < deadline {}
+        kill(pid, Signal::SIGKILL).unwrap();
+        std::thread::sleep(Duration::from_millis(300));
+        let stuck = state().contains(") D ");
+        if scratch.is_mounted() {
+            run(command(ZONAL).arg("umount").arg(mount.root()));
+        }
+        wait_until("the daemon has exited", || state().contains(") Z "));
+        writer.wait().unwrap();
+        stuck
+    });
+    assert!(stuck_once && !scratch.is_mounted());
+    scratch.fsck();
 }

@@ -78,7 +78,7 @@ fn clear_dead_mount(directory: &Path) -> Result<()> {
             let (device, directory) = (mount.device.display(), directory.display());
             bail!("{device} is mounted on {directory} already; unmount it, or mount elsewhere");
         }
-        fuse::unmount(&mount.directory, true).with_context(|| directory.display().to_string())?;
+        fuse::clear_dead(&mount).with_context(|| directory.display().to_string())?;
     }
     Ok(())
 }
