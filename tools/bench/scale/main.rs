@@ -26,8 +26,7 @@ fn main() -> Result<()> {
         latency::fsync(&image)?;
     }
     if wanted("extents") {
-        sizes::extents(400_000)?;
-        sizes::extents(4_000_000)?;
+        sizes::extents([400_000, 4_000_000])?;
     }
     if wanted("large") {
         sizes::large_files(4 * GIB)?;

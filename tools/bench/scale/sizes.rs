@@ -42,24 +42,38 @@ pub fn files(image: &Path, count: u64) -> Result<()> {
     Ok(())
 }
 
-/// Writes each block of a file once in random order, and then times random overwrites.
-pub fn extents(count: u64) -> Result<()> {
-    const TIMED: u32 = 400_000;
-    let (volume, mut rng) = (hollow::volume()?, fastrand::Rng::with_seed(1));
+/// A volume with one file, each of whose blocks was written once, in random order.
+fn scattered(blocks: u64) -> Result<(Volume, Ino)> {
+    let volume = hollow::volume()?;
     let file = create(&volume, Ino::ROOT, "file", FileKind::File)?;
-    let mut order: Vec<_> = (0..count).collect();
-    rng.shuffle(&mut order);
+    let mut order: Vec<_> = (0..blocks).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut order);
     let empty = heap();
     order.iter().try_for_each(|block| volume.write(file, block * 4096, &[1; 4096]))?;
-    let overwrite = |_| volume.write(file, rng.u64(..count) * 4096, &[2; 4096]);
-    let ((), seconds) = timed(|| Ok((0..TIMED).try_for_each(overwrite)?))?;
     volume.checkpoint()?;
     let extents = volume.status().extents;
-    println!(
-        "{extents} extents: {:.1} bytes each; {:.2} µs for each overwrite",
-        (heap() - empty) / extents as f64,
-        seconds * 1e6 / f64::from(TIMED),
-    );
+    println!("{extents} extents: {:.1} bytes each", (heap() - empty) / extents as f64);
+    Ok((volume, file))
+}
+
+/// Times random overwrites of two such files, which take turns.
+pub fn extents(counts: [u64; 2]) -> Result<()> {
+    const ROUNDS: usize = 7;
+    const TIMED: u32 = 100_000;
+    let (files, mut rng) = ([scattered(counts[0])?, scattered(counts[1])?], fastrand::Rng::new());
+    let mut micros = |index: usize| {
+        let (volume, file) = &files[index];
+        let overwrite = |_| volume.write(*file, rng.u64(..counts[index]) * 4096, &[2; 4096]);
+        let ((), seconds) = timed(|| Ok((0..TIMED).try_for_each(overwrite)?))?;
+        anyhow::Ok(seconds * 1e6 / f64::from(TIMED))
+    };
+    let mut rounds =
+        (0..ROUNDS).map(|_| Ok([micros(0)?, micros(1)?])).collect::<Result<Vec<_>>>()?;
+    let ratio = |[few, many]: [f64; 2]| many / few;
+    rounds.sort_by(|&a, &b| ratio(a).total_cmp(&ratio(b)));
+    let median @ [few, many] = rounds[ROUNDS / 2];
+    let [ratio, least, most] = [median, rounds[0], rounds[ROUNDS - 1]].map(ratio);
+    println!("an overwrite: {few:.2} and {many:.2} µs; ratio {ratio:.2} ({least:.2} to {most:.2})");
     Ok(())
 }
 
