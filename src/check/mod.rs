@@ -147,7 +147,8 @@ impl Report {
         findings.chain(self.damaged_files.iter().map(|file| format!("lost data: {file}")))
     }
 
-    fn recovery(&mut self, Recovered { image, checkpoint, replay, .. }: &Recovered) {
+    fn recovery(&mut self, Recovered { image, checkpoint, replay, disk_fault, .. }: &Recovered) {
+        self.problems.extend(disk_fault.clone());
         if checkpoint.soundness != Soundness::Sound {
             self.problems
                 .push("a block of the checkpoint is damaged; parity makes up for it".into());

@@ -6,7 +6,7 @@ use super::image::Image;
 use super::replay::{self, Replay};
 use crate::device::queue::Queue;
 use crate::device::{Tier, ZoneReport};
-use crate::error::{Error, Result, ensure_sound};
+use crate::error::{Error, Result};
 use crate::format::data_checksum;
 use crate::format::op::Owner;
 use crate::units::{Block, BlockAddr};
@@ -22,6 +22,8 @@ pub struct Recovered {
     pub checkpoint: Loaded,
     /// `None` if the volume was closed cleanly.
     pub replay: Option<Replay>,
+    /// Why the hard disk must not be written to. The image is whole, and reads are verified.
+    pub disk_fault: Option<String>,
 }
 
 /// Reads the anchors of a device that has just been opened.
@@ -49,14 +51,14 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         Ok(replay)
     });
     let replay = replay.transpose().map_err(within("journal"))?;
-    if let (Some(pair), Some(_)) = (queue.device().pair(), &replay) {
-        ensure_sound!(
-            !disk_is_behind(queue, &image),
-            "the disk {} is stale: it lacks the last blocks that were flushed to it, as an older \
-             copy would",
+    let behind =
+        queue.device().pair().filter(|_| replay.is_some() && disk_is_behind(queue, &image));
+    let disk_fault = behind.map(|pair| {
+        format!(
+            "the disk {} is stale or damaged: it lacks the last blocks that were flushed to it",
             pair.disk_path
-        );
-    }
+        )
+    });
 
     // Counters only rise, and the anchor's may be later than the last commit's.
     image.counters.resize(image.counters.len().max(anchor.counters.len()), 0);
@@ -65,11 +67,12 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         .iter_mut()
         .zip(&anchor.counters)
         .for_each(|(total, &other)| *total = other.max(*total));
-    Ok(Recovered { image, report, checkpoint, replay })
+    Ok(Recovered { image, report, checkpoint, replay, disk_fault })
 }
 
 /// Anchors cannot show that the disk is a copy made since the last checkpoint. The end of an open
 /// zone does: what the replay kept was flushed or verified, so no power cut explains its absence.
+/// Damage to those blocks looks the same.
 fn disk_is_behind(queue: &Queue, image: &Image) -> bool {
     let open = image
         .zones

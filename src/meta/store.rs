@@ -187,8 +187,9 @@ impl Store {
             self.seal_commit();
         }
         let wanted = self.image.budget.zones_for(self.checkpoint_blocks(0));
-        let take = |_| {
-            let tier = self.checkpoint_tier();
+        let on_fast = self.fast_checkpoint_room();
+        let take = |nth| {
+            let tier = if nth < on_fast { Tier::Fast } else { Tier::Disk };
             take_zone(&mut self.image.zones, tier, Role::Checkpoint)
         };
         let zones: Vec<_> = (0..wanted).map(take).collect();

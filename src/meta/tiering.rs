@@ -13,9 +13,12 @@ use crate::policy::{Class, Stamp};
 use crate::units::{BLOCK_BYTES, ZoneId};
 use crate::zones::budget::{Budget, WRITER_FLOOR};
 use crate::zones::streams::Streams;
+use crate::zones::table::{Health, Role, Zone};
 
 /// The write-life hint `RWH_WRITE_LIFE_LONG`.
 const LONG_HINT: u8 = 4;
+/// With less garbage than this part of what it holds, the disk counts as full and is left to spill.
+const DISK_GARBAGE_DIVISOR: u64 = 10;
 
 /// A set of streams. A volume with one device has only the first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,9 +143,22 @@ impl Store {
         }
     }
 
-    /// Where the next zone of a checkpoint should be.
-    pub(super) fn checkpoint_tier(&self) -> Tier {
-        if self.beyond_journal() > 0 { Tier::Fast } else { Tier::Disk }
+    /// How many zones of the next checkpoint may be the fast device's. Where no journal follows the
+    /// checkpoint, anchoring it frees the old one, its journal and the dead zones for the next journal.
+    pub(super) fn fast_checkpoint_room(&self) -> u64 {
+        let zones = &self.image.zones;
+        let is_freed = |&(id, zone): &(ZoneId, &Zone)| {
+            (zones.tier(id), zone.health) == (Tier::Fast, Health::Good)
+                && matches!(zone.role, Role::Journal | Role::Checkpoint | Role::Dead)
+        };
+        let freed = if self.journal.is_some() { 0 } else { zones.iter().filter(is_freed).count() };
+        ((self.beyond_journal() + freed as i64).max(0) as u64).min(zones.free_on(Tier::Fast) as u64)
+    }
+
+    /// Whether the checkpoint has spilled to the disk, and a new one would not.
+    pub fn checkpoint_can_return(&self) -> bool {
+        self.checkpoint_zones.iter().any(|&zone| self.queue.tier(zone) == Tier::Disk)
+            && self.fast_checkpoint_room() >= self.image.budget.zones_for(self.checkpoint_blocks(0))
     }
 
     /// The fast device's free zones that the journal will not need.
@@ -167,18 +183,34 @@ impl Store {
     }
 
     /// GC proper waits until the whole volume is short of zones. By then one device would long have
-    /// been spilling to the other.
+    /// been spilling to the other. Each transaction asks, so this must not go through the zones.
     pub fn upkeep(&self) -> Option<Upkeep> {
         self.tiering.as_ref()?;
+        let zones = &self.image.zones;
+        let target = |tier| self.image.budget.spare_target(tier);
+        let dead = |tier| zones.dead_on(tier) as i64;
+        let should_release = |tier| dead(tier) > 0 && self.spare_on(tier) <= target(tier) / 2;
+        if Tier::BOTH.into_iter().any(should_release) {
+            return Some(Upkeep::Release);
+        }
         // The disk comes first, since emptying the fast device takes room on it.
-        [Tier::Disk, Tier::Fast].into_iter().find_map(|tier| {
-            let (spare, target) = (self.spare_on(tier), self.image.budget.spare_target(tier));
-            let dead = self.image.zones.dead_on(tier) as i64;
-            if dead > 0 && spare <= target / 2 {
-                Some(Upkeep::Release)
-            } else {
-                (spare + dead < target).then_some(Upkeep::Empty(tier))
+        let mut tiers = [Tier::Disk, Tier::Fast].into_iter();
+        tiers
+            .find(|&tier| self.spare_on(tier) + dead(tier) < target(tier) && self.can_empty(tier))
+            .map(Upkeep::Empty)
+    }
+
+    /// Whether emptying a zone would gain the device anything. Data that left the fast device for a
+    /// full disk would spill straight back.
+    fn can_empty(&self, tier: Tier) -> bool {
+        let zones = &self.image.zones;
+        let (sealed, blocks) = (zones.sealed_on(tier), u64::from(zones.layout.data_blocks));
+        match tier {
+            Tier::Fast => sealed.zones > 0 && zones.free_on(Tier::Disk) > 1,
+            Tier::Disk => {
+                let held = sealed.zones * blocks;
+                held - sealed.live >= (held / DISK_GARBAGE_DIVISOR).max(blocks)
             }
-        })
+        }
     }
 }

@@ -24,8 +24,6 @@ use crate::zones::table::{Health, Role};
 const MAX_BACKLOG: usize = 2048;
 /// The fast device is behind once a batch waits while another is being written: MIOS's L.
 const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
-/// With less garbage than this, the disk counts as full and is left to spill.
-const LEAST_DISK_GARBAGE: f64 = 0.1;
 
 impl Volume {
     /// Takes a step of the balancer's work, and returns whether there was any.
@@ -56,7 +54,7 @@ impl Core {
     }
 
     /// Holds back a writer whose data went to the disk, if the disk is behind. The data is in the
-    /// queue either way, and a failure is latched there.
+    /// queue either way, and a failure is latched there. The caller holds no lock.
     pub(super) fn pace_disk_writer(&self) {
         if self.queue.waiting(Tier::Disk) >= MAX_BACKLOG {
             let _ = self.queue.drain_lane(Tier::Disk);
@@ -110,7 +108,7 @@ impl Core {
                 Ok(false) | Err(Error::ReadOnly | Error::NoSpace) => {}
                 Err(error) => self.report(format!("making room on a device failed: {error}")),
             }
-            // Each transaction on a full device would wake the thread, to search all zones in vain.
+            // Work that must wait, for a read or for spare zones, would be tried at each transaction.
             if self.store.lock().upkeep().is_some() && !self.signals.stopping.load(Relaxed) {
                 std::thread::sleep(REST);
             }
@@ -161,11 +159,6 @@ fn victim_on(tier: Tier, store: &Store, collector: &mut Collector) -> Option<Zon
     if tier == Tier::Fast {
         return views.min_by_key(|zone| zone.sealed);
     }
-    let mut views: Vec<_> = views.collect();
-    let garbage: f64 = views.iter().map(ZoneView::garbage).sum();
-    if garbage < (views.len() as f64 * LEAST_DISK_GARBAGE).max(1.0) {
-        return None;
-    }
-    views.retain(|zone| zone.live < zone.blocks);
+    let views: Vec<_> = views.filter(|zone| zone.live < zone.blocks).collect();
     collector.choose(&views, store.image.when.now)
 }

@@ -135,8 +135,13 @@ impl Volume {
         if let Some(flaw) = structure::check(&recovered.image).first() {
             return Err(suggest_fsck(Error::damaged(format!("the volume is damaged: {flaw}"))));
         }
+        if let Some(fault) = recovered.disk_fault.as_ref().filter(|_| !options.read_only) {
+            return Err(Error::damaged(format!(
+                "{fault}; attach the volume's own, mount with -o ro, or run fsck-zonal -y"
+            )));
+        }
         let obstacle = obstacle_to_writing(&anchors, &recovered);
-        let Recovered { image, report, checkpoint, replay } = recovered;
+        let Recovered { image, report, checkpoint, replay, .. } = recovered;
         if let Some(replay) = &replay {
             let torn = if replay.torn { ", and dropped a torn tail" } else { "" };
             log::info!(
@@ -225,6 +230,8 @@ fn obstacle_to_writing(anchors: &Anchors, recovered: &Recovered) -> Option<Strin
         Some(format!(
             "the journal is damaged at {at}, so the volume is read-only; run fsck-zonal -y"
         ))
+    } else if let Some(fault) = &recovered.disk_fault {
+        Some(format!("{fault}, so the volume is read-only; run fsck-zonal -y"))
     } else if unknown_features != 0 {
         Some(format!(
             "the volume has features that this program can only read ({unknown_features:#x}); \
@@ -261,7 +268,7 @@ impl Core {
         }
         anchors.catch_up(&self.queue)?;
         let switched = adopt_policies(&mut store.image, options);
-        if stale || switched {
+        if stale || switched || store.checkpoint_can_return() {
             let snapshot = store.snapshot();
             drop(store);
             self.anchor(&mut anchors, snapshot)?;

@@ -44,6 +44,9 @@ fn whole_image(queue: &Queue, anchors: &Anchors) -> Result<Image> {
     if let Some(flaw) = structure::check(&recovered.image).first() {
         return Err(Error::damaged(format!("the tree is damaged: {flaw}")));
     }
+    if let Some(fault) = recovered.disk_fault {
+        return Err(Error::damaged(fault));
+    }
     let whole = recovered.replay.is_none_or(|replay| replay.damage.is_none());
     ensure_sound!(whole, "the journal is damaged");
     Ok(recovered.image)

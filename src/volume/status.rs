@@ -147,9 +147,8 @@ pub struct HddStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ZoneInfo {
     pub zone: u32,
-    /// `fast` or `hdd`, on a volume that has both.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub device: Option<String>,
+    /// `fast` or `hdd`. A volume's only device is `fast`.
+    pub device: String,
     /// `free`, `anchor`, `journal`, `checkpoint`, `open`, `sealed`, `dead`, `read-only`, `offline`
     /// or `unused`.
     pub state: String,
@@ -172,8 +171,7 @@ pub struct ExtentInfo {
     pub state: String,
     pub zone: Option<u32>,
     pub zone_offset: Option<u64>,
-    /// `fast` or `hdd`, on a volume that has both.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// That of its zone: `fast` or `hdd`.
     pub device: Option<String>,
     /// Where on its device the extent begins.
     pub device_offset: Option<u64>,
@@ -297,8 +295,8 @@ impl Volume {
         })
     }
 
-    fn device_of(&self, zone: ZoneId) -> Option<String> {
-        self.core.queue.device().pair().map(|pair| pair.tier(zone).name().into())
+    fn device_of(&self, zone: ZoneId) -> String {
+        self.core.queue.tier(zone).name().into()
     }
 
     /// Every zone, in order.
@@ -353,7 +351,7 @@ impl Volume {
                 state: state.into(),
                 zone: at.map(|at| at.zone.0),
                 zone_offset: at.map(|at| bytes(at.offset)),
-                device: at.and_then(|at| self.device_of(at.zone)),
+                device: at.map(|at| self.device_of(at.zone)),
                 device_offset: at
                     .map(|at| fast.byte_offset(at))
                     .map(|offset| offset.checked_sub(fast.bytes()).unwrap_or(offset)),

@@ -132,7 +132,7 @@ impl Core {
         // Whole blocks may be written side by side, but not beside a read-modify-write.
         let aligned = head == 0 && tail == 0;
         let lock = self.file_lock(ino);
-        let _file = (aligned.then(|| lock.read()), (!aligned).then(|| lock.write()));
+        let file = (aligned.then(|| lock.read()), (!aligned).then(|| lock.write()));
         let mut blocks = Blocks::holding((range.end - range.start) as usize, head, data);
         let mut inline_tail = None;
         if !aligned {
@@ -176,15 +176,17 @@ impl Core {
 
         let crowded = store.has_too_much_inline();
         drop(store);
-        if went_to_disk {
-            self.pace_disk_writer();
-        }
         if crowded {
             // The write has happened. Whatever stops this will be met again by the next one.
             let need = Need { extents: 1, ..Need::NOTHING };
             if let Ok(mut store) = self.begin_with(|_| Ok(need)) {
                 store.evict_inline();
             }
+        }
+        // Other files share the lock, and must not wait for the disk.
+        drop(file);
+        if went_to_disk {
+            self.pace_disk_writer();
         }
         Ok(())
     }

@@ -60,6 +60,13 @@ pub struct Zone {
     pub note: f64,
 }
 
+/// The sealed zones of a device that can be used again, and their live blocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sealed {
+    pub zones: u64,
+    pub live: u64,
+}
+
 /// Keeps a zone from being reset while a read is in flight.
 pub struct Pin {
     _zone: Arc<()>,
@@ -79,6 +86,8 @@ pub struct ZoneTable {
     dead: VecDeque<(ZoneId, Lsn)>,
     /// How many of those are the disk's.
     dead_on_disk: usize,
+    /// By tier.
+    sealed: [Sealed; 2],
     owners: HeldOwners,
     retired: u64,
     live_blocks: u64,
@@ -112,6 +121,7 @@ impl ZoneTable {
             fast_zones,
             free,
             dead_on_disk: 0,
+            sealed: Default::default(),
             dead: VecDeque::new(),
             owners: HeldOwners::new(),
             retired: zones.iter().filter(|zone| zone.health != Health::Good).count() as u64,
@@ -151,6 +161,17 @@ impl ZoneTable {
 
     pub fn dead_on(&self, tier: Tier) -> usize {
         if tier == Tier::Disk { self.dead_on_disk } else { self.dead.len() - self.dead_on_disk }
+    }
+
+    pub fn sealed_on(&self, tier: Tier) -> Sealed {
+        self.sealed[tier as usize]
+    }
+
+    /// Changes the totals that a zone counts in, if it does.
+    fn count_sealed(&mut self, id: ZoneId, change: impl FnOnce(&mut Sealed)) {
+        if (self[id].role, self[id].health) == (Role::Sealed, Health::Good) {
+            change(&mut self.sealed[self.tier(id) as usize]);
+        }
     }
 
     pub fn dead_zones(&self) -> usize {
@@ -222,6 +243,7 @@ impl ZoneTable {
             role => return Err(Error::damaged(format!("zone {id} is used twice ({role:?})"))),
         }
         self.zones[id.index()] = Zone { health: old.health, ..new };
+        self.count_sealed(id, |sealed| sealed.zones += 1);
         Ok(())
     }
 
@@ -307,6 +329,11 @@ impl ZoneTable {
         let note = if note.is_finite() { note } else { 0.0 };
         self.zones[id.index()] =
             Zone { role: Role::Sealed, summary, sealed: when.now, note, ..*zone };
+        let live = u64::from(self[id].live);
+        self.count_sealed(id, |sealed| {
+            sealed.zones += 1;
+            sealed.live += live;
+        });
         if summary.is_some() {
             self.owners.remove(&id);
         }
@@ -323,6 +350,7 @@ impl ZoneTable {
         ensure_sound!(written, "an extent names {at}, which holds no data of its own");
         self.zones[at.zone.index()].live += blocks;
         self.live_blocks += u64::from(blocks);
+        self.count_sealed(at.zone, |sealed| sealed.live += u64::from(blocks));
         Ok(())
     }
 
@@ -332,13 +360,14 @@ impl ZoneTable {
         zone.live -= blocks;
         zone.last_death = when.now;
         self.live_blocks -= u64::from(blocks);
+        self.count_sealed(id, |sealed| sealed.live -= u64::from(blocks));
         self.bury_if_empty(id, when);
     }
 
     fn bury_if_empty(&mut self, id: ZoneId, when: When) {
-        let zone = &mut self.zones[id.index()];
-        if zone.role == Role::Sealed && zone.live == 0 {
-            zone.role = Role::Dead;
+        if self[id].role == Role::Sealed && self[id].live == 0 {
+            self.count_sealed(id, |sealed| sealed.zones -= 1);
+            self.zones[id.index()].role = Role::Dead;
             self.owners.remove(&id);
             self.dead.push_back((id, when.commit));
             self.dead_on_disk += usize::from(self.tier(id) == Tier::Disk);

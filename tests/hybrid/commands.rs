@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use flate2::Compression;
 use flate2::read::{GzDecoder, GzEncoder};
+use serde_json::Value;
 use zonal::volume::ZoneInfo;
 use zonal::{Ino, Options};
 
@@ -22,7 +23,7 @@ fn status_zones_metrics_reports_and_probe_know_both_devices() {
     let zones: Vec<ZoneInfo> = serde_json::from_str(&zonal("zones volume.img --json")).unwrap();
     let (fast, slow) = zones.split_at((status.zones - hdd.zones) as usize);
     for (zones, device) in [(fast, "fast"), (slow, "hdd")] {
-        assert!(zones.iter().all(|zone| zone.device.as_deref() == Some(device)));
+        assert!(zones.iter().all(|zone| zone.device == device));
         assert_eq!(zones.iter().filter(|zone| zone.state == "anchor").count(), 2);
     }
     assert!(zonal("status volume.img").contains("disk.img"));
@@ -41,6 +42,20 @@ fn status_zones_metrics_reports_and_probe_know_both_devices() {
             && !of_disk.contains(&status.uuid)
             && !of_disk.contains("LABEL")
     );
+}
+
+#[test]
+fn zones_and_extents_give_the_device_of_a_volume_that_has_only_one() {
+    let scratch = Scratch::formatted("--size 16M");
+    let mount = scratch.mount();
+    fs::write(mount.path("file"), [1; 4097]).unwrap();
+    let devices = |arguments| {
+        let rows: Vec<Value> = serde_json::from_str(&succeed(&scratch, ZONAL, arguments)).unwrap();
+        rows.iter().map(|row| row.get("device").unwrap().clone()).collect::<Vec<_>>()
+    };
+    assert_eq!(devices("extents mnt/file --json"), ["fast".into(), Value::Null]);
+    assert!(devices("zones mnt --json").iter().all(|device| device == "fast"));
+    assert!(!succeed(&scratch, ZONAL, "zones mnt").contains("fast"));
 }
 
 #[test]

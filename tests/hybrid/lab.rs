@@ -69,6 +69,14 @@ fn keeping_synced_writes_on_the_ssd_spares_fsync_the_disks_flush() {
 }
 
 #[test]
+fn a_higher_threshold_makes_mios_d_steer_less() {
+    let scratch = with_load(1);
+    let [low, high] =
+        ["", "--threshold 2M"].map(|with| simulate(&scratch, with)("/steered_bytes")[1]);
+    assert!(0.0 < high && high < low, "{high} bytes against {low}");
+}
+
+#[test]
 fn reads_of_the_disk_suspend_steering() {
     let scratch = Scratch::empty();
     let pair =

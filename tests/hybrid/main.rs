@@ -5,6 +5,7 @@ pub mod common;
 #[path = "../crash/ledger.rs"]
 pub mod ledger;
 
+mod checkpoints;
 mod commands;
 mod durability;
 mod lab;

@@ -1,6 +1,7 @@
 //! Finding the disk, and refusing the wrong one.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use zonal::{Options, Volume};
 
@@ -114,6 +115,58 @@ fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
     rig::assert_holds(&volume, volume.lookup(zonal::Ino::ROOT, b"cold").unwrap().ino, MIB);
     volume.abandon();
     drop(open(&scratch));
+}
+
+#[test]
+fn damage_that_looks_like_a_stale_disk_refuses_writers_and_not_readers() {
+    let scratch = filled_images();
+    let volume = rig::open_image(&scratch.image(), &sim::seeded(1));
+    let ino = rig::put(&volume, "new", "long", MIB);
+    let mut extents = volume.extents(ino).unwrap();
+    while extents.last().unwrap().length < 16_384 {
+        volume.write(ino, volume.attr(ino).unwrap().size, &[1; 16_384]).unwrap();
+        extents = volume.extents(ino).unwrap();
+    }
+    let last = extents.pop().unwrap();
+    assert_eq!(volume.zones()[last.zone.unwrap() as usize].state, "open");
+    volume.confirm().unwrap();
+    volume.abandon();
+    let image = fs::File::options().write(true).open(disk(&scratch)).unwrap();
+    image.write_all_at(&[0; 16_384], last.device_offset.unwrap() + last.length - 16_384).unwrap();
+
+    let contents = || [scratch.image(), disk(&scratch)].map(|path| fs::read(path).unwrap());
+    let (before, fault) = (contents(), "disk.img is stale or damaged");
+    assert_refused(&scratch, ZONAL, "mount volume.img mnt", &[fault, "-o ro"]);
+    let mount = scratch.mount_with("ro");
+    assert!(fs::read(mount.path("hot")).unwrap() == noise(2, MIB));
+    assert!(fs::read(mount.path("cold")).unwrap() == noise(3, MIB));
+    assert_eq!(fs::read(mount.path("new")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    mount.unmount();
+    assert!(scratch.status().last_error.unwrap().contains(fault));
+    assert_refused(&scratch, ZONAL, "tune volume.img --label other", &[fault]);
+    let check = attempt(&scratch, FSCK, "-p volume.img");
+    assert!(
+        check.status.code() == Some(4) && String::from_utf8_lossy(&check.stdout).contains(fault)
+    );
+    assert!(contents() == before);
+    let repair = attempt(&scratch, FSCK, "-y volume.img");
+    assert!(String::from_utf8_lossy(&repair.stdout).contains("/new: 16384 bytes cannot be read"));
+    assert_eq!(open(&scratch).status().state, "ok");
+}
+
+#[test]
+fn backup_saves_the_data_of_a_disk_that_has_lost_both_anchors() {
+    let scratch = filled_images();
+    let anchors = vec![0; 2 * scratch.status().zone_size as usize];
+    fs::File::options()
+        .write(true)
+        .open(disk(&scratch))
+        .unwrap()
+        .write_all_at(&anchors, 0)
+        .unwrap();
+    assert_unusable(&scratch, &["disk.img holds no Zonal volume"]);
+    assert_eq!(attempt(&scratch, ZONAL, "backup volume.img saved").status.code(), Some(4));
+    assert!(fs::read(scratch.path("saved/cold")).unwrap() == noise(3, MIB));
 }
 
 #[test]

@@ -122,3 +122,34 @@ fn both_devices_keep_room_for_their_own_data_in_the_steady_state() {
     volume.close().unwrap();
     sim::assert_clean(&device);
 }
+
+#[test]
+fn a_disk_with_few_free_zones_and_no_garbage_neither_starves_the_fast_device_nor_is_searched() {
+    let device = sim::format(&sim::pair(sim::geometry(192, 64), 128, Media::Zoned));
+    let volume = sim::open(&device, &sim::seeded(1));
+    let append = |ino| volume.write(ino, volume.attr(ino).unwrap().size, &[1; 65_536]).unwrap();
+    let [cold, kept, brief] = [("cold", "long"), ("kept", "short"), ("brief", "short")]
+        .map(|(name, life)| rig::pinned(&volume, name, life));
+    while hdd(&volume).free_zones > 3 {
+        append(cold);
+    }
+    let free_on_fast = || volume.status().free_zones - hdd(&volume).free_zones;
+    while free_on_fast() > 8 {
+        append(kept);
+        volume.write(brief, 0, &[2; 131_072]).unwrap();
+    }
+    assert_eq!(on_disk(&volume, kept), 0.0);
+    assert!((0..1000).any(|_| !volume.balance().unwrap()), "data goes round in circles");
+    assert!(on_disk(&volume, kept) > 0.0 && free_on_fast() > 8);
+
+    while hdd(&volume).free_zones > 0 {
+        append(cold);
+    }
+    while free_on_fast() > 9 {
+        append(kept);
+    }
+    volume.confirm().unwrap();
+    let scans = volume.zone_scans();
+    assert!(!volume.balance().unwrap());
+    assert_eq!(volume.zone_scans(), scans);
+}

@@ -108,11 +108,12 @@ pub fn extents(args: &FileArgs) -> Result<()> {
         return output::json(&extents);
     }
     let row = |extent: &ExtentInfo| {
+        let place = extent.zone.zip(extent.device.as_deref());
         [
             extent.state.clone(),
             extent.offset.to_string(),
             extent.length.to_string(),
-            or_dash(extent.zone.map(|zone| usage::zone_name(zone, extent.device.as_deref()))),
+            or_dash(place.map(|(zone, device)| usage::zone_name(zone, device))),
             or_dash(extent.zone_offset),
             or_dash(extent.class),
             or_dash(extent.age_bytes.map(size)),

@@ -46,12 +46,12 @@ pub fn resets(zones: &[ZoneInfo]) -> impl Iterator<Item = u64> + Clone {
 }
 
 pub fn is_on_disk(zone: &ZoneInfo) -> bool {
-    zone.device.as_deref() == Some(Tier::Disk.name())
+    zone.device == Tier::Disk.name()
 }
 
-/// A zone's number, and its device if the volume has two.
-pub fn zone_name(zone: u32, device: Option<&str>) -> String {
-    device.map_or(zone.to_string(), |device| format!("{zone} ({device})"))
+/// A zone's number, marked if it is a hard disk's.
+pub fn zone_name(zone: u32, device: &str) -> String {
+    if device == Tier::Disk.name() { format!("{zone} ({device})") } else { zone.to_string() }
 }
 
 pub const DEVICE_HEAD: [&str; 6] = ["DEVICE", "ZONES", "FREE", "SIZE", "WRITTEN", "FLUSHES"];

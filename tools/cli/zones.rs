@@ -79,7 +79,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn print_table(zones: &[ZoneInfo]) -> Result<()> {
     let row = |zone: &ZoneInfo| {
         [
-            usage::zone_name(zone.zone, zone.device.as_deref()),
+            usage::zone_name(zone.zone, &zone.device),
             zone.state.clone(),
             or_dash(zone.class),
             or_dash(zone.age_bytes.map(size)),
@@ -94,7 +94,7 @@ fn print_table(zones: &[ZoneInfo]) -> Result<()> {
 
 /// The name comes last and is not padded, because it may be of any length.
 fn print_files(zones: &[WithFiles]) -> Result<()> {
-    let width = if zones.iter().any(|zone| zone.zone.device.is_some()) { 14 } else { 7 };
+    let width = if zones.iter().any(|zone| usage::is_on_disk(&zone.zone)) { 14 } else { 7 };
     let row = |zone: &str, state: &str, class: &str, live: &str, file: &str| {
         output::line(format!("{zone:width$} {state:9} {class:>5} {live:>11}  {file}"))
     };
@@ -102,7 +102,7 @@ fn print_files(zones: &[WithFiles]) -> Result<()> {
     for WithFiles { zone, files } in zones {
         for Holder { inode, path, live_bytes } in files {
             let name = path.as_deref().map_or(format!("(inode {inode}, unlinked)"), printable);
-            let number = usage::zone_name(zone.zone, zone.device.as_deref());
+            let number = usage::zone_name(zone.zone, &zone.device);
             row(&number, &zone.state, &or_dash(zone.class), &size(*live_bytes), &name)?;
         }
     }

@@ -1,7 +1,6 @@
 //! Turns the mended draft into an image, and makes that the volume.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::Source;
 use super::draft::Draft;
@@ -90,12 +89,19 @@ pub fn write(source: &Source<'_>, mut image: Image, spared: &Spared) -> Result<R
     let free = image.zones.iter().filter(|(id, zone)| {
         (zone.role, zone.health) == (Role::Free, Health::Good) && !spared.needed.contains(id)
     });
-    // The journal may need every free zone of the fast device, so a disk's are taken first.
-    let rank =
-        |id, resets| (spared.useful.contains(&id), Reverse(image.zones.tier(id)), resets, id);
-    let by_preference: BTreeMap<_, _> =
-        free.map(|(id, zone)| (rank(id, zone.resets), id)).collect();
-    let zones: Vec<_> = by_preference.into_values().take(wanted).collect();
+    let mut free: Vec<_> =
+        free.map(|(id, zone)| (spared.useful.contains(&id), zone.resets, id)).collect();
+    free.sort_unstable();
+    // The fast device comes first, but for the zones that the next journal will need there.
+    let journal = image.budget.journal_zones(blocks) as usize;
+    let room = image.zones.free_on(Tier::Fast).saturating_sub(journal);
+    let (mut fast, disk): (Vec<_>, Vec<_>) =
+        free.into_iter().partition(|&(.., id)| image.zones.tier(id) == Tier::Fast);
+    let journals = fast.split_off(room.min(fast.len()));
+    let mut preferred = [fast, disk].concat();
+    preferred.sort_by_key(|&(useful, ..)| useful);
+    let zones: Vec<_> =
+        preferred.iter().chain(&journals).take(wanted).map(|&(.., id)| id).collect();
     if zones.len() < wanted {
         return Err(Error::damaged("too few zones are free for a repair; copy the volume off"));
     }

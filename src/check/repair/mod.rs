@@ -24,6 +24,7 @@ use crate::device::queue::Queue;
 use crate::device::{Condition, ZoneReport, ZonedDevice};
 use crate::error::{Error, Result};
 use crate::format::anchor::Anchor;
+use crate::format::op::ZoneState;
 use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
 use crate::meta::recovery;
@@ -189,7 +190,8 @@ fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result
     draft.borrow_from(&older);
     let holding_data = draft.placed();
     spared.needed.extend(holding_data.iter().map(|extent| extent.at.zone));
-    spared.useful.extend(draft.zones.keys());
+    let used = draft.zones.iter().filter(|(_, zone)| zone.record.state != ZoneState::Free);
+    spared.useful.extend(used.map(|(id, _)| id));
 
     let lost_before = draft.lost_blocks();
     contents::settle(source, &mut draft, &older, progress);

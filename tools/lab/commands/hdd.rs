@@ -57,6 +57,9 @@ pub struct SimArgs {
     /// How long the SSD stops for its own GC after each 32M or so, in microseconds
     #[arg(long, value_name = "MICROS", default_value_t = 5000)]
     ssd_pause: u32,
+    /// The SSD's queue is long above this. A mount uses 2M [default: where the SSD is as slow as the disk]
+    #[arg(long, value_name = "N", value_parser = parse_size)]
+    threshold: Option<u64>,
     /// Play the trace this many times as fast
     #[arg(long, value_name = "FACTOR", default_value_t = 1.0)]
     speed: f64,
@@ -141,8 +144,9 @@ fn simulate(args: &SimArgs) -> Result<()> {
     let measured = measured.map_err(|why| {
         anyhow!("the modelled disk shows no buffer pattern ({why}), so MIOS would stay off; lower the jitter")
     })?;
+    let threshold = args.threshold.unwrap_or_else(|| Ssd::threshold(&measured));
     let mut simulations = [None, Some(Mode::D), Some(Mode::E)].map(|mode| {
-        let scheduler = mode.map(|mode| Scheduler::new(mode, measured, Ssd::threshold(&measured)));
+        let scheduler = mode.map(|mode| Scheduler::new(mode, measured, threshold));
         Simulation::new(model, scheduler, (!args.steer_synced).then(|| SyncCredit::new(u64::MAX)))
     });
 
