@@ -64,7 +64,7 @@ counted() (
 # or the kernel, if the file system has gone read-only.
 ran_out_of_space() {
   dd if=/dev/zero of=$dir/probe bs=1M count=16 conv=fsync 2>>/run/log || true
-  dmesg >>/run/log
+  dmesg --level=emerg,alert,crit,err >>/run/log
   grep -qs 'No space left' /run/log $dir/db/LOG
 }
 
