@@ -5,7 +5,7 @@ pub mod activity;
 mod adapter;
 pub mod control;
 mod convert;
-pub(crate) mod daemons;
+pub mod daemons;
 mod handles;
 mod hint_reader;
 mod hints;

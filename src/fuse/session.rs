@@ -16,7 +16,7 @@ use super::adapter::Adapter;
 use super::handles::Handles;
 use super::hints::Hints;
 use super::waking::{self, Linger};
-use super::{MountOptions, mount_table, seek};
+use super::{MountOptions, daemons, mount_table, seek};
 use crate::error::{Error, Result};
 use crate::volume::Volume;
 
@@ -86,12 +86,8 @@ pub fn unmount(directory: &Path, lazy: bool) -> Result<()> {
 
 /// Removes a mount whose daemon is dead, and fails any call that still waits for it.
 pub fn clear_dead(mount: &mount_table::Mount) -> Result<()> {
-    // Its owner may end the connection this way, and root by forcing the unmount.
-    if let Some((_, minor)) = mount.id.split_once(':') {
-        let _ = fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
-    }
-    umount2(&mount.directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH)
-        .or_else(|_| unmount(&mount.directory, true))
+    daemons::free_killed(&mount.device);
+    unmount(&mount.directory, true)
 }
 
 fn one_line(text: &str) -> String {

@@ -16,7 +16,7 @@ use nix::unistd::Pid;
 use std::io::Read;
 use tempfile::TempDir;
 use zonal::Status;
-use zonal::fuse::mount_table;
+use zonal::fuse::{daemons, mount_table};
 
 pub const ZONAL: &str = env!("CARGO_BIN_EXE_zonal");
 pub const MKFS: &str = env!("CARGO_BIN_EXE_mkfs-zonal");
@@ -207,7 +207,10 @@ impl Mount<'_> {
     }
 
     fn wait(&mut self) -> std::process::ExitStatus {
-        wait_until("the daemon exits", || self.daemon.try_wait().unwrap().is_some());
+        wait_until("the daemon exits", || {
+            daemons::free_killed(&self.scratch.image());
+            self.daemon.try_wait().unwrap().is_some()
+        });
         self.daemon.wait().unwrap()
     }
 }
@@ -215,14 +218,12 @@ impl Mount<'_> {
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
         let _ = self.daemon.kill();
-        let clear = |root: &Path| {
-            if let Some(mount) = mount_table::at(root).ok().flatten().filter(|m| m.is_dead()) {
-                let _ = zonal::fuse::clear_dead(&mount);
-            }
-        };
-        // A daemon that was killed during write-back exits only once its mount is cleared.
-        clear(&self.root());
-        let _ = self.daemon.wait();
-        clear(&self.root());
+        while self.daemon.try_wait().is_ok_and(|status| status.is_none()) {
+            daemons::free_killed(&self.scratch.image());
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        if mount_table::at(&self.root()).ok().flatten().is_some_and(|mount| mount.is_dead()) {
+            let _ = zonal::fuse::unmount(&self.root(), true);
+        }
     }
 }

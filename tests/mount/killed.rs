@@ -208,8 +208,8 @@ fn fsyncs_from_more_programs_than_the_daemon_has_threads_are_each_durable() {
     mount.unmount();
 }
 
-#[test]
-fn umount_frees_a_daemon_that_was_killed_while_it_waited_for_write_back() {
+/// Kills a daemon while it waits for write-back, and requires `remedy` to let it exit.
+fn free_stuck_daemon(remedy: impl Fn(&Scratch)) {
     let scratch = Scratch::formatted("--size 512M");
     let stuck_once = (0..10).any(|_| {
         let mount = scratch.mount();
@@ -226,13 +226,22 @@ fn umount_frees_a_daemon_that_was_killed_while_it_waited_for_write_back() {
         kill(pid, Signal::SIGKILL).unwrap();
         std::thread::sleep(Duration::from_millis(300));
         let stuck = state().contains(") D ");
-        if scratch.is_mounted() {
-            run(command(ZONAL).arg("umount").arg(mount.root()));
+        if stuck {
+            remedy(&scratch);
         }
         wait_until("the daemon has exited", || state().contains(") Z "));
         writer.wait().unwrap();
         stuck
     });
-    assert!(stuck_once && !scratch.is_mounted());
+    assert!(stuck_once);
     scratch.fsck();
+}
+
+#[test]
+fn umount_and_fsck_free_a_daemon_that_was_killed_while_it_waited_for_write_back() {
+    free_stuck_daemon(|scratch| {
+        run(command(ZONAL).arg("umount").arg(scratch.mount_point()));
+        assert!(!scratch.is_mounted());
+    });
+    free_stuck_daemon(Scratch::fsck);
 }
