@@ -1,5 +1,6 @@
 //! What the integration tests share.
 
+pub mod hooked;
 pub mod model;
 pub mod mount;
 pub mod sim;

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use zonal::device::sim::{Fault, Media, SimDevice};
-use zonal::device::{Backend, Condition, DeviceError, Geometry, ZoneReport, ZonedDevice};
-use zonal::units::{Block, BlockAddr, ZoneId};
+use zonal::device::{Condition, ZoneReport, ZonedDevice};
+use zonal::units::{Block, ZoneId};
 use zonal::{SetAttr, Volume};
 
+use crate::common::hooked::{Call, Hooked, Hooks};
 use crate::common::sim;
 use crate::ledger::{Ledger, without_hanging};
 use crate::rig::limited;
@@ -27,47 +28,26 @@ fn overtake(rival: &Mutex<Option<Rival>>) {
     rival.into_iter().for_each(|rival| rival());
 }
 
-impl ZonedDevice for Raced {
-    fn backend(&self) -> Backend {
-        self.device.backend()
+impl Hooks for Raced {
+    fn before(&self, call: Call) -> std::io::Result<()> {
+        match call {
+            Call::Read => overtake(&self.before_read),
+            Call::Write(_) => overtake(&self.before_write),
+            Call::Flush => {}
+        }
+        Ok(())
     }
-    fn geometry(&self) -> Geometry {
-        self.device.geometry()
-    }
-    fn report(&self) -> Result<Vec<ZoneReport>, DeviceError> {
-        let mut report = self.device.report()?;
+
+    fn amend(&self, report: &mut [ZoneReport]) {
         let offline = report.iter_mut().filter(|zone| zone.condition == Condition::Offline);
         offline.for_each(|zone| zone.pointer = u32::MAX);
-        Ok(report)
-    }
-    fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> Result<(), DeviceError> {
-        overtake(&self.before_read);
-        self.device.read(at, blocks)
-    }
-    fn append(&self, at: BlockAddr, parts: &[&[Block]]) -> Result<(), DeviceError> {
-        overtake(&self.before_write);
-        self.device.append(at, parts)
-    }
-    fn flush(&self) -> Result<(), DeviceError> {
-        self.device.flush()
-    }
-    fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.reset(zone)
-    }
-    fn finish(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.finish(zone)
-    }
-    fn discard(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.discard(zone)
-    }
-    fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError> {
-        self.device.resume(at)
     }
 }
 
 fn open(device: Arc<SimDevice>) -> (Arc<Raced>, Arc<Volume>) {
     let raced = Arc::new(Raced { device, before_read: None.into(), before_write: None.into() });
-    let volume = Volume::open_device(raced.clone(), &sim::seeded(1)).unwrap();
+    let hooked = Hooked { device: raced.device.clone(), hooks: raced.clone() };
+    let volume = Volume::open_device(Arc::new(hooked), &sim::seeded(1)).unwrap();
     (raced, volume.into())
 }
 

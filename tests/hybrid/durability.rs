@@ -11,10 +11,11 @@ use zonal::device::sim::Media;
 use zonal::volume::Reshape;
 use zonal::{Error, Ino, Options, Volume};
 
+use crate::common::hooked::Call;
 use crate::common::mount::wait_until;
 use crate::common::sim;
 use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{self, Call, FAST_ZONES, MIB, assert_holds, hdd, on_disk, put};
+use crate::rig::{self, FAST_ZONES, MIB, assert_holds, hdd, on_disk, put};
 
 /// The flushes of the fast device and of the disk that some work causes.
 fn flushes(volume: &Volume, work: impl FnOnce()) -> (u64, u64) {

@@ -11,9 +11,10 @@ use zonal::device::sim::Media;
 use zonal::volume::Compaction;
 use zonal::{Ino, Options, Volume};
 
+use crate::common::hooked::Call;
 use crate::common::mount::wait_until;
 use crate::common::{noise, sim};
-use crate::rig::{self, Call, MIB, hdd, on_disk};
+use crate::rig::{self, MIB, hdd, on_disk};
 
 const WRITE: u64 = Profile::WRITE_BYTES;
 const CALM: Queues = Queues { fast: 0, disk: 0 };

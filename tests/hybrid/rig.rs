@@ -6,10 +6,10 @@ use std::process::Output;
 use std::sync::Arc;
 
 use zonal::device::sim::{Media, SimDevice};
-use zonal::device::{Backend, DeviceError, Geometry, Pair, Tier, ZoneReport, ZonedDevice};
-use zonal::units::{Block, BlockAddr, ZoneId};
+use zonal::device::{Pair, Tier};
 use zonal::{HddStatus, Ino, Options, Volume, XattrMode};
 
+use crate::common::hooked::{Call, Hooked};
 use crate::common::mount::{MKFS, Scratch, command, run};
 use crate::common::{noise, sim};
 
@@ -50,15 +50,6 @@ pub fn on_disk(volume: &Volume, ino: Ino) -> f64 {
     there.map(|extent| extent.length).sum::<u64>() as f64 / volume.attr(ino).unwrap().size as f64
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Call {
-    Read,
-    Write(usize),
-    Flush,
-}
-
-type Hook = Arc<dyn Fn(Tier, Call) -> std::io::Result<()> + Send + Sync>;
-
 /// Opens a simulated pair. `hook` is called before each read, write and flush, and may delay it or
 /// make it fail.
 pub fn open_hooked(
@@ -66,62 +57,13 @@ pub fn open_hooked(
     options: &Options,
     hook: impl Fn(Tier, Call) -> std::io::Result<()> + Send + Sync + 'static,
 ) -> Volume {
-    let hook: Hook = Arc::new(hook);
+    let hook = Arc::new(hook);
     let [fast, disk] = Tier::BOTH.map(|tier| {
-        Arc::new(Hooked { device: device.member(tier).unwrap(), tier, hook: hook.clone() })
+        let hook = hook.clone();
+        let hooks = Arc::new(move |call| hook(tier, call));
+        Arc::new(Hooked { device: device.member(tier).unwrap(), hooks })
     });
     Volume::open_device(Arc::new(Pair::new(fast, disk, "hooked".into())), options).unwrap()
-}
-
-struct Hooked {
-    device: Arc<dyn ZonedDevice>,
-    tier: Tier,
-    hook: Hook,
-}
-
-impl ZonedDevice for Hooked {
-    fn backend(&self) -> Backend {
-        self.device.backend()
-    }
-
-    fn geometry(&self) -> Geometry {
-        self.device.geometry()
-    }
-
-    fn report(&self) -> Result<Vec<ZoneReport>, DeviceError> {
-        self.device.report()
-    }
-
-    fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> Result<(), DeviceError> {
-        (self.hook)(self.tier, Call::Read)?;
-        self.device.read(at, blocks)
-    }
-
-    fn append(&self, at: BlockAddr, parts: &[&[Block]]) -> Result<(), DeviceError> {
-        (self.hook)(self.tier, Call::Write(parts.iter().map(|part| size_of_val(*part)).sum()))?;
-        self.device.append(at, parts)
-    }
-
-    fn flush(&self) -> Result<(), DeviceError> {
-        (self.hook)(self.tier, Call::Flush)?;
-        self.device.flush()
-    }
-
-    fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.reset(zone)
-    }
-
-    fn finish(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.finish(zone)
-    }
-
-    fn discard(&self, zone: ZoneId) -> Result<(), DeviceError> {
-        self.device.discard(zone)
-    }
-
-    fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError> {
-        self.device.resume(at)
-    }
 }
 
 /// Two sparse images side by side, of these sizes, named by relative paths.
