@@ -21,10 +21,14 @@ pub enum Counter {
     /// File data that MIOS steered to the disk, and its part of `PaddingBytes`.
     SteeredBytes,
     DiskPaddingBytes,
+    /// Writes that a mount refused for lack of space.
+    RefusedWrites,
+    /// Bytes that the kernel accepted from a program and the volume had no room for.
+    DroppedBytes,
 }
 
 /// How many counters there are.
-pub const COUNTERS: usize = Counter::DiskPaddingBytes as usize + 1;
+pub const COUNTERS: usize = Counter::DroppedBytes as usize + 1;
 
 #[derive(Debug, Default)]
 pub struct Counters([AtomicU64; COUNTERS]);

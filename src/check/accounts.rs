@@ -22,7 +22,7 @@ pub fn check(image: &Image, report: &mut Report) -> Vec<Placed> {
         report.inodes += 1;
         for extent in inode.as_file().into_iter().flat_map(|file| file.extents()) {
             report.extents += 1;
-            blocks += u64::from(extent.blocks);
+            blocks += extent.charged_blocks();
             inline += u64::from(extent.place == Place::Inline);
             let (ino, start, blocks) = (inode.record.ino, extent.start, extent.blocks);
             placed.extend(extent.address().map(|at| Placed { at, blocks, ino, start }));

@@ -261,10 +261,28 @@ pub enum Place {
     Inline,
 }
 
+/// In place of the time at which a lost extent was written.
+const NEVER_STORED: Clock = Clock(u64::MAX);
+
 impl Extent {
     /// An extent that is not in a zone, and so has no history.
     pub fn unplaced(start: u64, blocks: u32, place: Place) -> Extent {
         Extent { start, blocks, place, written: Clock(0), state: 0 }
+    }
+
+    /// Blocks that were written into a hole when the volume had no room for them. They are lost,
+    /// and unlike blocks that were lost to damage they take no capacity.
+    pub fn dropped(start: u64, blocks: u32) -> Extent {
+        Extent { written: NEVER_STORED, ..Extent::unplaced(start, blocks, Place::Lost) }
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.place == Place::Lost && self.written == NEVER_STORED
+    }
+
+    /// The blocks of capacity that the extent takes.
+    pub fn charged_blocks(&self) -> u64 {
+        if self.is_dropped() { 0 } else { self.blocks.into() }
     }
 
     pub fn end(&self) -> u64 {

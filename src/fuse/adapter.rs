@@ -361,7 +361,14 @@ impl Filesystem for Adapter {
         }
         // The kernel set the times when it cached the pages, and sends them itself.
         let touch = !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let result = result.and_then(|()| self.volume.write_at(ino(node), offset, data, touch));
+        let result = result.and_then(|()| {
+            self.volume.write_at(
+                ino(node),
+                offset,
+                data,
+                crate::volume::WriteMode { touch, overdraft: false },
+            )
+        });
         answer!(reply, result, () => reply.written(data.len() as u32))
     }
 

@@ -111,7 +111,7 @@ impl Image {
         let possible = extent.blocks > 0 && extent.start <= NUMBER_LIMIT - u64::from(extent.blocks);
         ensure_sound!(possible, "an extent of inode {ino} is empty or out of range");
         self.tree.get(ino)?.file()?;
-        self.check_growth(extent.blocks.into())?;
+        self.check_growth(extent.charged_blocks())?;
         if let Some(at) = extent.address() {
             self.zones.add_live(at, extent.blocks)?;
         }

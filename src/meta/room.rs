@@ -3,6 +3,7 @@
 //! Invariant: the free zones always suffice for the journal to reach its limit and for a
 //! checkpoint to be written, and for another after that. Only zones beyond those are *spare*.
 
+use super::image::Image;
 use super::journal::Journal;
 use super::store::Store;
 use crate::format::anchor::Root;
@@ -20,11 +21,13 @@ pub struct Need {
     pub named_bytes: u64,
     /// Extents. Any change that writes to a data zone needs some.
     pub extents: u64,
+    /// Whether the change may go beyond capacity, because it can no longer be refused.
+    pub overdraft: bool,
 }
 
 impl Need {
     /// For a change that only removes things or alters them in place.
-    pub const NOTHING: Need = Need { blocks: 0, named_bytes: 0, extents: 0 };
+    pub const NOTHING: Need = Need { blocks: 0, named_bytes: 0, extents: 0, overdraft: false };
 
     pub fn named(named_bytes: u64) -> Need {
         Need { named_bytes, ..Need::NOTHING }
@@ -47,7 +50,13 @@ impl Store {
         self.image.budget.capacity(self.image.zones.retired_zones())
     }
 
-    /// The blocks that they would have filled after a change.
+    /// The blocks that may be filled by a change with or without the overdraft.
+    pub fn limit(&self, overdraft: bool) -> u64 {
+        let Image { budget, zones, .. } = &self.image;
+        self.capacity() + if overdraft { budget.overdraft(zones.retired_zones()) } else { 0 }
+    }
+
+    /// The blocks that users would have filled after a change.
     pub fn used_after(&self, need: Need) -> u64 {
         let totals = self.image.tree.totals();
         totals.blocks + need.blocks + metadata_charge(totals.named_bytes + need.named_bytes)
@@ -55,7 +64,7 @@ impl Store {
 
     pub fn shortage(&self, need: Need) -> Option<Shortage> {
         let grows = need.blocks > 0 || need.named_bytes > 0;
-        if grows && self.used_after(need) > self.capacity() {
+        if grows && self.used_after(need) > self.limit(need.overdraft) {
             Some(Shortage::Capacity)
         } else if self.journal_length() >= self.journal_limit() {
             Some(Shortage::Journal)

@@ -42,7 +42,7 @@ pub struct Totals {
     pub inodes: u64,
     /// What inodes, names, targets and extended attributes take in a checkpoint.
     pub named_bytes: u64,
-    /// Blocks of files that are not holes.
+    /// Blocks of files that take capacity: all but holes and dropped blocks.
     pub blocks: u64,
     pub extents: u64,
     pub inline_blocks: u64,
@@ -250,8 +250,8 @@ impl Tree {
             return Err(Error::invalid("not a regular file"));
         };
         let totals = &mut self.totals;
-        totals.blocks -= file.blocks();
         let unmapped = |old: Extent| {
+            totals.blocks -= old.charged_blocks();
             if old.place == Place::Inline
                 && let Some(inline) = self.inline.remove((ino, old.start))
             {
@@ -264,7 +264,7 @@ impl Tree {
             Some(extent) => file.map(extent, unmapped),
             None => file.unmap(range, unmapped),
         };
-        totals.blocks += file.blocks();
+        totals.blocks += extent.map_or(0, |extent| extent.charged_blocks());
         totals.extents = totals.extents.strict_add_signed(change);
         Ok(())
     }

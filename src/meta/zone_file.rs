@@ -88,12 +88,17 @@ impl ZoneFile {
 
     /// The holes in `range`.
     pub fn holes(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let mapped = self.range(range.clone()).map(|extent| extent.start..extent.end());
-        let mut from = range.start;
-        mapped
-            .chain(std::iter::once(range.end..range.end))
-            .map(move |mapped| std::mem::replace(&mut from, mapped.end)..mapped.start)
-            .filter(|hole| !hole.is_empty())
+        gaps(range.clone(), self.range(range))
+    }
+
+    /// The runs in `range` that need capacity to be written: holes, and dropped blocks.
+    pub fn uncharged(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        gaps(range.clone(), self.range(range).filter(|extent| !extent.is_dropped()))
+    }
+
+    /// The block after the last that is mapped.
+    pub fn end(&self) -> u64 {
+        self.extents.floor(u64::MAX).map_or(0, |last| Extent::from(last).end())
     }
 
     /// Makes `range` a hole, passes on what it held, and returns the change in the extent count.
@@ -146,6 +151,19 @@ impl ZoneFile {
         self.extents.insert(extent.clip(block, u64::MAX).into());
         1
     }
+}
+
+/// The parts of `range` that lie between `extents`, which are within it and in order.
+fn gaps(
+    range: Range<u64>,
+    extents: impl Iterator<Item = Extent>,
+) -> impl Iterator<Item = Range<u64>> {
+    let mut from = range.start;
+    extents
+        .map(|extent| extent.start..extent.end())
+        .chain(std::iter::once(range.end..range.end))
+        .map(move |mapped| std::mem::replace(&mut from, mapped.end)..mapped.start)
+        .filter(|gap| !gap.is_empty())
 }
 
 /// Joins neighbours that are contiguous on the device too, and of similar age.

@@ -40,13 +40,26 @@ pub enum Allocate {
     PunchHole,
 }
 
-fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
+/// How a write differs from [`Volume::write`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct WriteMode {
+    /// Whether it sets the file's times.
+    pub touch: bool,
+    /// Whether it may go beyond the volume's capacity.
+    pub overdraft: bool,
+}
+
+impl WriteMode {
+    pub(crate) const PLAIN: WriteMode = WriteMode { touch: true, overdraft: false };
+}
+
+pub(super) fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
     end.map(|end| offset..end).ok_or(Error::FileTooLarge)
 }
 
 /// The blocks that a range of bytes touches.
-fn touched(bytes: &Range<u64>) -> Range<u64> {
+pub(super) fn touched(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK_BYTES..blocks_for(bytes.end)
 }
 
@@ -54,7 +67,7 @@ fn touched(bytes: &Range<u64>) -> Range<u64> {
 fn need_to_fill(store: &Store, ino: Ino, range: Range<u64>) -> Result<Need> {
     // Beyond one for each hole, extents come from cuts at the ends and at zone boundaries.
     let mut need = Need { extents: 4, ..Need::NOTHING };
-    for hole in store.image.tree.get(ino)?.file()?.holes(range) {
+    for hole in store.image.tree.get(ino)?.file()?.uncharged(range) {
         need.blocks += hole.end - hole.start;
         need.extents += 1;
     }
@@ -65,11 +78,16 @@ impl Volume {
     /// Writes to a file, extending it if need be. A write is atomic in a crash if it touches at most
     /// 256 blocks and no more than a zone holds. If a longer one fails, a prefix has been written.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        self.write_at(ino, offset, data, true)
+        self.write_at(ino, offset, data, WriteMode::PLAIN)
     }
 
-    /// Writes, and changes the file's times only if asked to `touch` them.
-    pub(crate) fn write_at(&self, ino: Ino, offset: u64, data: &[u8], touch: bool) -> Result<()> {
+    pub(crate) fn write_at(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+    ) -> Result<()> {
         let (core, range) = (&self.core, checked_range(offset, data.len() as u64)?);
         let piece_bytes = u64::from(PIECE_BLOCKS.min(core.layout.data_blocks)) * BLOCK_BYTES;
         let mut start = range.start;
@@ -82,7 +100,7 @@ impl Volume {
                 ino,
                 start,
                 &data[(start - offset) as usize..(end - offset) as usize],
-                touch,
+                mode,
             )?;
             start = end;
         }
@@ -123,7 +141,8 @@ impl Volume {
 }
 
 impl Core {
-    fn write_piece(&self, ino: Ino, offset: u64, data: &[u8], touch: bool) -> Result<()> {
+    fn write_piece(&self, ino: Ino, offset: u64, data: &[u8], mode: WriteMode) -> Result<()> {
+        let WriteMode { touch, overdraft } = mode;
         let end = offset + data.len() as u64;
         let range = touched(&(offset..end));
         let (head, tail) = ((offset % BLOCK_BYTES) as usize, (end % BLOCK_BYTES) as usize);
@@ -154,7 +173,9 @@ impl Core {
         blocks.truncate(blocks.len() - usize::from(inline_tail.is_some()));
         let blocks = FileBlocks::new(ino, range.start, blocks);
 
-        let mut store = self.begin_with(|store| need_to_fill(store, ino, range.clone()))?;
+        let mut store = self.begin_with(|store| {
+            Ok(Need { overdraft, ..need_to_fill(store, ino, range.clone())? })
+        })?;
         let disk_bytes = self.queue.counters.get(Counter::DiskBytes);
         store.write(&blocks);
         let went_to_disk = self.queue.counters.get(Counter::DiskBytes) != disk_bytes;

@@ -186,6 +186,12 @@ impl Budget {
         2 * self.zones_for(checkpoint_blocks) + self.journal_zones(checkpoint_blocks)
     }
 
+    /// The blocks beyond capacity that may go to writes which can no longer be refused: half of the
+    /// reserve, so that GC still has garbage to win.
+    pub fn overdraft(&self, retired: u64) -> u64 {
+        self.capacity(retired) * self.reserve_percent / (100 - self.reserve_percent) / 2
+    }
+
     /// The blocks that users may fill, when `retired` zones cannot be written.
     pub fn capacity(&self, retired: u64) -> u64 {
         let inline = self.inline_limit() as u64 * (BLOCK_BYTES + cost::ENTRY);

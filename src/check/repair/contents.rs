@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::draft::{DataZone, Draft, Node};
 use super::{Source, summaries};
 use crate::check::{Depth, Progress, data};
-use crate::format::op::{Owner, Place, ZoneState};
+use crate::format::op::{Extent, Owner, Place, ZoneState};
 use crate::format::page::Soundness;
 use crate::format::{MAX_FILE_BYTES, NUMBER_LIMIT};
 use crate::meta::inode::FileKind;
@@ -110,12 +110,14 @@ fn unknown_ranges(node: &Node) -> Vec<Range<u64>> {
 /// Marks doubtful holes as lost. Lost blocks take up room, which a large sparse file may not have:
 /// then its holes stay, and it is suspect.
 fn fill_doubts(draft: &mut Draft, capacity: u64, device_blocks: u64) {
-    let blocks =
-        |draft: &Draft| draft.nodes.values().map(|node| node.extents.blocks()).sum::<u64>();
+    let blocks = |draft: &Draft| {
+        let extents = draft.nodes.values().flat_map(|node| node.extents.extents());
+        extents.map(|extent| extent.charged_blocks()).sum::<u64>()
+    };
     let mut excess = blocks(draft).saturating_sub(device_blocks);
     for node in draft.nodes.values_mut() {
-        let empty =
-            node.extents.extents().filter(|e| matches!(e.place, Place::Reserved | Place::Lost));
+        let is_empty = |e: &Extent| matches!(e.place, Place::Reserved | Place::Lost);
+        let empty = node.extents.extents().filter(|e| is_empty(e) && !e.is_dropped());
         for extent in empty.take_while(|_| excess > 0).collect::<Vec<_>>() {
             node.unmap(extent.start..extent.end());
             node.suspect |= extent.place == Place::Lost;

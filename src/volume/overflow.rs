@@ -1,0 +1,170 @@
+//! Writes that do not fit, as a mount needs them. It can cut a write short, or undo one that the
+//! kernel is about to fail. What the kernel has already accepted can only be *dropped*, which
+//! leaves blocks that read as an error.
+
+use std::ops::Range;
+
+use super::write::{checked_range, touched};
+use super::{Volume, WriteMode};
+use crate::counters::Counter;
+use crate::error::{Error, Result};
+use crate::format::op::{Extent, Op};
+use crate::meta::room::Need;
+use crate::meta::store::Store;
+use crate::units::{BLOCK_BYTES, Ino, blocks_for};
+
+/// Capacity allows for one extent for each block, and dropped blocks take none. Once the extents
+/// outnumber the blocks by this much, all holes of a file are dropped, so that no more can follow.
+const SPARE_EXTENTS: u64 = 1024;
+
+/// Where a file ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct FileEnd {
+    pub size: u64,
+    /// The block after the last that is written or reserved.
+    mapped: u64,
+}
+
+fn free_blocks(store: &Store, overdraft: bool) -> u64 {
+    store.limit(overdraft).saturating_sub(store.used_after(Need::NOTHING))
+}
+
+impl Volume {
+    /// The bytes that existing files can still grow by.
+    pub(crate) fn free_bytes(&self) -> u64 {
+        free_blocks(&self.core.store.lock(), false) * BLOCK_BYTES
+    }
+
+    /// The part of the free bytes that writing a range of a file would take.
+    pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
+        let store = self.core.store.lock();
+        let runs = store.image.tree.get(ino)?.file()?.uncharged(touched(&bytes));
+        Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
+    }
+
+    /// Writes as much of the beginning of `data` as fits, and returns how much that was.
+    pub(crate) fn write_prefix(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+    ) -> Result<usize> {
+        let mut length = data.len();
+        while length > 0 {
+            match self.write_at(ino, offset, &data[..length], mode) {
+                Err(Error::NoSpace) => {}
+                other => return other.map(|()| length),
+            }
+            let bytes = offset..offset + length as u64;
+            // With no block to blame, the volume has lost zones and takes no writes at all.
+            let unfit = self.first_unfit(ino, &bytes, mode)?.map_or(offset, |unfit| unfit.start);
+            length = (unfit - offset) as usize;
+        }
+        Ok(0)
+    }
+
+    /// Writes every block of `data` that fits, and returns the ranges of the file that did not.
+    pub(crate) fn write_what_fits(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+    ) -> Result<Vec<Range<u64>>> {
+        let (mut rest, mut left_out) = (checked_range(offset, data.len() as u64)?, Vec::new());
+        let mut stalled = false;
+        while !rest.is_empty() {
+            let data = &data[(rest.start - offset) as usize..];
+            rest.start += self.write_prefix(ino, rest.start, data, mode)? as u64;
+            let unfit = self.first_unfit(ino, &rest, mode)?;
+            let unfit = match unfit.filter(|unfit| unfit.start == rest.start) {
+                Some(unfit) => unfit,
+                // Space may have been freed just now, so the rest gets one more try.
+                None if !std::mem::replace(&mut stalled, true) => continue,
+                None => rest.clone(),
+            };
+            rest.start = unfit.end;
+            left_out.extend(Some(unfit).filter(|unfit| !unfit.is_empty()));
+        }
+        Ok(left_out)
+    }
+
+    /// The first part of `bytes` that a write would find no room for, up to the next that needs none.
+    fn first_unfit(
+        &self,
+        ino: Ino,
+        bytes: &Range<u64>,
+        mode: WriteMode,
+    ) -> Result<Option<Range<u64>>> {
+        let store = self.core.store.lock();
+        let mut free = free_blocks(&store, mode.overdraft);
+        for run in store.image.tree.get(ino)?.file()?.uncharged(touched(bytes)) {
+            if run.end - run.start > free {
+                let start = ((run.start + free) * BLOCK_BYTES).max(bytes.start);
+                return Ok(Some(start..bytes.end.min(run.end * BLOCK_BYTES)));
+            }
+            free -= run.end - run.start;
+        }
+        Ok(None)
+    }
+
+    pub(crate) fn count_refused_write(&self) {
+        self.core.queue.counters.add(Counter::RefusedWrites, 1);
+    }
+
+    /// Records that bytes which a program wrote could not be stored. Their holes read as an error
+    /// from now on, and the file is at least long enough to hold them.
+    pub(crate) fn drop_bytes(&self, ino: Ino, bytes: Range<u64>) -> Result<()> {
+        let length = bytes.end - bytes.start;
+        self.core.queue.counters.add(Counter::DroppedBytes, length);
+        let path = self.path(ino).unwrap_or_else(|| format!("(inode {ino})").into());
+        self.core.report(format!(
+            "{path:?}: the volume is full, so {length} bytes that were written at offset {} are \
+             lost and read as an error",
+            bytes.start
+        ));
+        let _file = self.core.file_lock(ino).write();
+        let mut store = self.core.begin()?;
+        let inode = store.image.tree.get(ino)?;
+        let (file, size) = (inode.file()?, inode.record.size.max(bytes.end));
+        let totals = store.image.tree.totals();
+        let too_scattered = totals.extents > totals.blocks + SPARE_EXTENTS;
+        let blocks = if too_scattered { 0..blocks_for(size) } else { touched(&bytes) };
+        let holes: Vec<_> = file.holes(blocks).collect();
+        for hole in holes {
+            for start in hole.clone().step_by(u32::MAX as usize) {
+                let blocks = (hole.end - start).min(u32::MAX.into()) as u32;
+                store.record(&Op::Map { ino, extents: vec![Extent::dropped(start, blocks)] });
+            }
+        }
+        store.edit(ino).size = size;
+        Ok(())
+    }
+
+    pub(crate) fn file_end(&self, ino: Ino) -> Result<FileEnd> {
+        let store = self.core.store.lock();
+        let inode = store.image.tree.get(ino)?;
+        Ok(FileEnd { size: inode.record.size, mapped: inode.file()?.end() })
+    }
+
+    /// Undoes what writes have added to a file since it ended at `end`. Unlike a truncation, this
+    /// keeps what was reserved beyond that.
+    pub(crate) fn roll_back(&self, ino: Ino, end: FileEnd) -> Result<()> {
+        let _file = self.core.file_lock(ino).write();
+        if self.attr(ino)?.size <= end.size {
+            return Ok(());
+        }
+        let reserved: Vec<_> = {
+            let tree = &self.core.store.lock().image.tree;
+            let beyond = tree.extents(ino, blocks_for(end.size)..end.mapped);
+            beyond.filter(|extent| !extent.is_dropped()).collect()
+        };
+        let mut store = self.core.truncate(ino, end.size)?;
+        for extent in reserved {
+            store.record(&Op::Reserve { ino, start: extent.start, end: extent.end() });
+        }
+        store.edit(ino).size = end.size;
+        Ok(())
+    }
+}
