@@ -1,6 +1,7 @@
 //! What the mount relies on in every policy, on volumes that any other policy has written.
 
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use zonal::policy::placement::{self, FileTraits, MAX_SAVED_BYTES, Placement, Run, Setup, Stored};
 use zonal::policy::{Class, Stamp, ZoneView, victim};
 use zonal::units::{Clock, Ino, ZoneId};
@@ -43,8 +44,18 @@ fn play(name: &str, policy: &mut dyn Placement, events: &[(u8, Run, Stamp, ZoneV
     }
 }
 
+/// The same cases on every run. `tools/soak` overrides the seed and the number of cases.
+fn fixed_cases() -> ProptestConfig {
+    ProptestConfig {
+        cases: 64,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 64, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(fixed_cases())]
 
     #[test]
     fn any_history_and_any_saved_state_give_a_class_in_range(
@@ -89,6 +100,21 @@ proptest! {
             prop_assert!(picked.map_or(zones.is_empty(), |index| index < zones.len()), "{name}");
         }
     }
+}
+
+/// The last write moves a centre from 0.1 to 0, and 0.1 - 0.1 * 3 / 3 is below 0 in floating point.
+#[test]
+fn warcip_loads_its_centres_after_one_has_fallen_to_zero() {
+    let setup = Setup { zone_blocks: 64, device_blocks: 1 << 20, streams: 8, classes: None };
+    let [mut before, mut after] = [(); 2].map(|()| placement::by_name("warcip", &setup).unwrap());
+    let far_clusters = [100_000, 10_000, 1000, 100].map(|interval| (interval, 64));
+    for (interval, blocks) in far_clusters.into_iter().chain([(0, 63), (1, 7), (0, 3)]) {
+        let (now, file) = (Clock(interval), FileTraits::default());
+        let run = Run { now, ino: Ino(2), file, start: 0, blocks, live_blocks: 1000 };
+        before.user_write(&run, Some(Stored { stamp: Stamp::default(), class: Class(0) }));
+    }
+    after.load(&before.save());
+    assert_eq!(after.save(), before.save());
 }
 
 #[test]

@@ -79,8 +79,9 @@ impl Placement for Warcip {
 
         let (cluster, blocks) = (&mut self.clusters[class], u64::from(run.blocks));
         cluster.filled += blocks;
-        cluster.centre +=
-            (interval - cluster.centre) * blocks as f64 / cluster.filled.max(1) as f64;
+        let step = (interval - cluster.centre) * blocks as f64 / cluster.filled.max(1) as f64;
+        // Rounding can take a step to 0 slightly past it, and `load` rejects a negative centre.
+        cluster.centre = (cluster.centre + step).max(0.0);
         cluster.since_review += blocks;
         if cluster.filled >= self.zone_blocks {
             cluster.filled = 0;
