@@ -72,7 +72,7 @@ fn rocksdb_that_ran_out_of_space_opens_again_once_space_is_freed() {
         let bench = |arguments: &str| {
             let mut bench = command("db_bench");
             bench.args([&db, "--write_buffer_size=1048576", "--compression_type=none"]);
-            bench.arg("--value_size=1000").args(arguments.split(' '));
+            bench.args(["--value_size=1000", "--seed=1"]).args(arguments.split(' '));
             bench
         };
         let printed = refused(&mut bench("--benchmarks=fillseq --num=200000"));

@@ -90,8 +90,9 @@ fn gc_frees_zones_of_a_mount_or_a_device_and_ends_under_load() {
     let (file, stop) = (std::fs::File::create(mount.path("busy")).unwrap(), AtomicBool::new(false));
     let output = std::thread::scope(|scope| {
         scope.spawn(|| {
+            let mut rng = fastrand::Rng::with_seed(1);
             while !stop.load(Relaxed) {
-                file.write_all_at(&[1; 1 << 16], fastrand::u64(..64) << 16).unwrap();
+                file.write_all_at(&[1; 1 << 16], rng.u64(..64) << 16).unwrap();
                 file.sync_data().unwrap();
             }
         });

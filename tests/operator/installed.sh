@@ -119,7 +119,7 @@ umount "$scratch/manual.img"
 mount -o remount,ro "$mnt"
 mount -o remount,rw "$mnt"
 
-rocksdb=(--db="$mnt/db" --num=20000 --write_buffer_size=262144)
+rocksdb=(--db="$mnt/db" --num=20000 --seed=1 --write_buffer_size=262144)
 as_nobody db_bench "${rocksdb[@]}" --benchmarks=fillseq >/dev/null 2>&1
 umount "$mnt"
 mount "$mnt"

@@ -161,7 +161,11 @@ fn postgresql_keeps_every_transaction_of_pgbench() {
     run(program("initdb").args(["--data-checksums", "--wal-segsize=1", "--auth=peer"]));
     let server = serve();
     run(program("pgbench").args(["--initialize", "--quiet"]));
-    let bench = Job::start(&scratch, "pgbench", program("pgbench").args(["-c4", "-T500"]));
+    let bench = Job::start(
+        &scratch,
+        "pgbench",
+        program("pgbench").args(["-c4", "-T500", "--random-seed=1"]),
+    );
     wait_until("transactions commit", || transactions() > 300);
     query("CHECKPOINT");
     let checkpointed = transactions();
@@ -237,7 +241,9 @@ fn the_file_stressors_of_stress_ng_verify_before_and_after_a_crash() {
         let (mut stress, directory) =
             (as_nobody(&scratch, "stress-ng"), scratch.mount_point().join(directory));
         make_nobodys(&directory);
-        stress.args(["--verify", "--timeout", seconds, "--temp-path"]).arg(directory);
+        stress
+            .args(["--verify", "--seed", "1", "--timeout", seconds, "--temp-path"])
+            .arg(directory);
         stress
             .args(STRESSORS.split_whitespace().flat_map(|name| [format!("--{name}"), "1".into()]));
         for name in ["fallocate", "hdd", "readahead", "sync-file"] {
