@@ -208,6 +208,9 @@ impl Queue {
         self.check()?;
         let batch = {
             let mut commands = lane.commands.lock();
+            if !commands.running.is_empty() {
+                return Err(self.fail("a thread panicked while it wrote to the device".into()));
+            }
             lane.running.store(self.waiting(tier), Ordering::Relaxed);
             lane.backlog.store(0, Ordering::Relaxed);
             commands.running = Arc::new(std::mem::take(&mut commands.waiting));

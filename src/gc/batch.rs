@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use parking_lot::Mutex;
-
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::device::queue::{Buffer, Queue};
@@ -13,6 +11,7 @@ use crate::format::summary::PAGE_OWNERS;
 use crate::format::{anchor, data_checksum};
 use crate::meta::FileBlocks;
 use crate::meta::image::Image;
+use crate::meta::lock::StoreLock;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::units::{BlockAddr, Ino, ZoneId};
@@ -31,7 +30,7 @@ pub struct Batch {
 
 impl Batch {
     pub(super) fn read(
-        store: &Mutex<Store>,
+        store: &StoreLock,
         queue: &Queue,
         victim: ZoneView,
         start: BlockAddr,

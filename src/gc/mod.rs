@@ -6,11 +6,10 @@
 
 mod batch;
 
-use parking_lot::Mutex;
-
 pub use self::batch::Batch;
 use crate::device::queue::Queue;
 use crate::error::Result;
+use crate::meta::lock::StoreLock;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::policy::victim::{Victim, adaptive_cutoff};
@@ -47,7 +46,7 @@ impl Collector {
     }
 
     /// Reads the next batch of live data, or returns `None` if no zone has garbage to win.
-    pub fn read_batch(&mut self, store: &Mutex<Store>, queue: &Queue) -> Result<Option<Batch>> {
+    pub fn read_batch(&mut self, store: &StoreLock, queue: &Queue) -> Result<Option<Batch>> {
         let mut locked = store.lock();
         self.forget_if_emptied(&locked.image.zones);
         let Some((victim, page)) = self.current.or_else(|| Some((self.pick(&mut locked)?, 0)))

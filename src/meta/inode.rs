@@ -42,7 +42,8 @@ impl FileKind {
     }
 }
 
-pub type Xattrs = BTreeMap<Box<[u8]>, Box<[u8]>>;
+/// Values are shared, so that a change during a checkpoint does not copy those beside it.
+pub type Xattrs = BTreeMap<Box<[u8]>, Arc<[u8]>>;
 
 #[derive(Clone)]
 pub struct Inode {

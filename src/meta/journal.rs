@@ -14,6 +14,10 @@ use crate::format::journal::{JournalPage, PAYLOAD};
 use crate::format::op::Op;
 use crate::units::{BLOCK_BYTES, Lsn, ZoneId};
 
+/// Changes wait while this much of the journal, 16 MiB, has not been flushed. That bounds what no
+/// page confirms, which recovery has to hold back until it has found the journal's end.
+pub const MAX_UNFLUSHED_PAGES: u64 = 4096;
+
 /// How far the journal had come when a commit was sealed.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mark {
@@ -61,6 +65,11 @@ impl Journal {
     /// The blocks written since the checkpoint.
     pub fn length(&self) -> u64 {
         self.cursor.lsn.0 - self.start.0
+    }
+
+    /// The blocks that have been sealed and are not known to be durable.
+    pub fn unflushed(&self) -> u64 {
+        self.sealed.end.0 - self.durable.end.0
     }
 
     pub fn pending_bytes(&self) -> usize {

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use super::image::Image;
+use super::journal::MAX_UNFLUSHED_PAGES;
 use crate::device::queue::Queue;
 use crate::device::{Condition, ZoneReport};
 use crate::error::{Error, Result, ensure_sound};
@@ -23,8 +24,11 @@ const READ_BLOCKS: u32 = 256;
 const LONGEST_GAP: u32 = 4096;
 /// The zones that are searched for the journal when a whole zone of it is missing.
 const SEARCHED_ZONES: usize = 4096;
-/// More than a volume ever leaves unconfirmed.
-const MAX_UNCONFIRMED_BYTES: usize = 256 << 20;
+/// Far more than any one commit.
+const MAX_COMMIT_BYTES: usize = 256 << 20;
+/// Unconfirmed commits beyond this many pages are not kept in memory, and are read again. Only
+/// release 1, which did not wait for a stalled flush, leaves that many.
+const MAX_HELD_PAGES: u64 = 2 * MAX_UNFLUSHED_PAGES;
 
 /// What a replay did.
 #[derive(Debug, Default)]
@@ -41,8 +45,27 @@ pub struct Replay {
 struct Commit {
     end: Lsn,
     confirms: Lsn,
-    zones: Vec<ZoneId>,
+    /// The address and the checksum of each page.
+    pages: Vec<(BlockAddr, u32)>,
+    /// Empty if they have to be read again.
     bytes: Vec<u8>,
+}
+
+impl Commit {
+    fn ops(&mut self, epoch: u64, reader: &mut Reader<'_>) -> Result<Vec<Op>> {
+        let mut bytes = std::mem::take(&mut self.bytes);
+        if bytes.is_empty() {
+            for &(at, checksum) in &self.pages {
+                let same =
+                    reader.block(at).filter(|block| page::stored_checksum(block) == checksum);
+                let page = same.and_then(|block| JournalPage::decode(epoch, at, block));
+                let page =
+                    page.ok_or_else(|| Error::damaged(format!("{at} cannot be read again")))?;
+                bytes.extend_from_slice(page.payload);
+            }
+        }
+        Op::decode_all(&bytes)
+    }
 }
 
 /// Applies the commits from `start` on to the image of the checkpoint that was taken there.
@@ -55,31 +78,34 @@ pub fn replay(
     ensure_sound!(start.lsn == image.when.commit, "it does not start at the checkpoint");
     let capacity = image.zones.layout.capacity;
     let mut reader = Reader::new(queue, report, capacity);
+    let mut second_reader = Reader::new(queue, report, capacity);
     let mut replay = Replay::default();
     let (mut next, mut successor_known) = (start, true);
-    let (mut unconfirmed, mut unconfirmed_bytes) = (VecDeque::new(), 0);
+    let mut unconfirmed = VecDeque::new();
     let mut partial: Option<Commit> = None;
     while let Some(block) = reader.block(next.at)
         && let Some(page) = JournalPage::decode(start.epoch, next.at, block)
         && (page.lsn, page.previous, page.first) == (next.lsn, next.previous, partial.is_none())
     {
         let (end, confirms) = (Lsn(page.lsn.0 + 1), page.confirmed);
-        let commit = partial.get_or_insert(Commit { end, confirms, zones: vec![], bytes: vec![] });
+        let commit = partial.get_or_insert(Commit { end, confirms, pages: vec![], bytes: vec![] });
         commit.end = end;
-        commit.zones.push(next.at.zone);
+        let previous = page::stored_checksum(block);
+        commit.pages.push((next.at, previous));
         commit.bytes.extend_from_slice(page.payload);
-        unconfirmed_bytes += page.payload.len() + size_of::<Commit>();
-        ensure_sound!(unconfirmed_bytes < MAX_UNCONFIRMED_BYTES, "its commits are impossibly long");
+        ensure_sound!(commit.bytes.len() < MAX_COMMIT_BYTES, "a commit is impossibly long");
+        if page.last && end.0 - image.when.commit.0 > MAX_HELD_PAGES {
+            commit.bytes = Vec::new();
+        }
         unconfirmed.extend(partial.take_if(|_| page.last));
 
         successor_known = next.at.offset + 1 < capacity;
         let at = if successor_known { next.at.plus(1) } else { page.successor.at(0) };
-        let previous = page::stored_checksum(block);
         next = JournalCursor { lsn: end, at, successor: page.successor, previous, ..next };
 
-        while let Some(commit) = unconfirmed.pop_front_if(|commit| commit.end <= confirms) {
-            unconfirmed_bytes -= commit.bytes.len() + commit.zones.len() * size_of::<Commit>();
-            replay.apply(&commit, &Op::decode_all(&commit.bytes)?, image)?;
+        while let Some(mut commit) = unconfirmed.pop_front_if(|commit| commit.end <= confirms) {
+            let ops = commit.ops(start.epoch, &mut second_reader)?;
+            replay.apply(&commit, &ops, image)?;
         }
     }
 
@@ -88,8 +114,8 @@ pub fn replay(
     replay.damage =
         (unreadable || beyond.is_some_and(|confirmed| confirmed > next.lsn)).then_some(next.at);
     replay.torn = partial.is_some() || beyond.is_some();
-    for commit in unconfirmed {
-        let ops = Op::decode_all(&commit.bytes)?;
+    for mut commit in unconfirmed {
+        let ops = commit.ops(start.epoch, &mut second_reader)?;
         let confirmed = beyond.is_some_and(|confirmed| commit.end <= confirmed);
         if !confirmed && !ops.iter().all(|op| survived(queue, report, image, op)) {
             replay.torn = true;
@@ -115,7 +141,7 @@ impl Replay {
         // this one, must still find the data of every commit that it cannot see confirmed.
         image.zones.release_dead(commit.confirms);
         self.commits += 1;
-        for &zone in &commit.zones {
+        for &(BlockAddr { zone, .. }, _) in &commit.pages {
             if self.zones.last() != Some(&zone) {
                 self.zones.push(zone);
             }

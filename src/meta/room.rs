@@ -4,7 +4,7 @@
 //! checkpoint to be written, and for another after that. Only zones beyond those are *spare*.
 
 use super::image::Image;
-use super::journal::Journal;
+use super::journal::{Journal, MAX_UNFLUSHED_PAGES};
 use super::store::Store;
 use crate::format::anchor::Root;
 use crate::format::journal::PAYLOAD;
@@ -38,6 +38,10 @@ impl Need {
 pub enum Shortage {
     /// The volume is full, and no work can change that.
     Capacity,
+    /// The metadata has all the memory that it may take. Only removing some ends that.
+    Memory,
+    /// Too much of the journal has not been flushed. A commit ends that.
+    Flush,
     /// The journal is at its limit. A checkpoint ends that.
     Journal,
     /// Too few zones are spare. GC ends that.
@@ -66,13 +70,23 @@ impl Store {
         let grows = need.blocks > 0 || need.named_bytes > 0;
         if grows && self.used_after(need) > self.limit(need.overdraft) {
             Some(Shortage::Capacity)
-        } else if self.journal_length() >= self.journal_limit() {
+        } else if need.named_bytes > self.spare_memory() {
+            Some(Shortage::Memory)
+        } else if self.journal_is_full() {
             Some(Shortage::Journal)
+        } else if self.journal().is_some_and(|j| j.unflushed() >= MAX_UNFLUSHED_PAGES) {
+            Some(Shortage::Flush)
         } else if need != Need::NOTHING && self.spare_after(need) < WRITER_FLOOR {
             Some(Shortage::Zones)
         } else {
             None
         }
+    }
+
+    /// The bytes of memory that the metadata may still grow by. Extents count, but are never
+    /// refused: what `statfs` calls available can be written.
+    pub fn spare_memory(&self) -> u64 {
+        self.memory_limit.saturating_sub(self.image.tree.totals().memory_bytes())
     }
 
     /// The spare zones that a writer may count on after a change.
@@ -134,6 +148,10 @@ impl Store {
     pub fn journal_length(&self) -> u64 {
         let pending = self.pending_bytes() + self.sort_buffer.len() * 2 * cost::EXTENT;
         self.journal().map_or(0, Journal::length) + pending.div_ceil(PAYLOAD as u64)
+    }
+
+    pub fn journal_is_full(&self) -> bool {
+        self.journal_length() >= self.journal_limit()
     }
 
     pub fn journal_limit(&self) -> u64 {

@@ -10,10 +10,12 @@ use super::checkpoint::Snapshot;
 use super::image::Image;
 use super::journal::{Journal, Mark};
 use super::placing::SortBuffer;
+use super::state::{POISONED, State};
 use super::tiering::{Route, Tiering};
 use crate::counters::Counter;
 use crate::device::Tier;
 use crate::device::queue::Queue;
+use crate::error::{Error, Result};
 use crate::format::anchor::{JournalCursor, Root};
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{InodeRecord, Op, cost};
@@ -28,6 +30,8 @@ pub struct Store {
     pub placement: Box<dyn Placement>,
     /// Whether freed zones are given back to the storage beneath.
     pub discard: bool,
+    /// The bytes of memory beyond which no name or attribute is added.
+    pub memory_limit: u64,
     pub(super) queue: Arc<Queue>,
     /// By [`Route`].
     pub(super) streams: Vec<Streams>,
@@ -36,8 +40,7 @@ pub struct Store {
     pub(super) sort_buffer: SortBuffer,
     /// The source of epochs and salts.
     pub(super) rng: fastrand::Rng,
-    /// `None` while the volume takes no changes.
-    pub(super) journal: Option<Journal>,
+    state: State,
     /// Inodes whose attributes have changed. Each is journalled once, as the commit is sealed.
     edited: BTreeSet<Ino>,
     /// The zones that GC chose and that are not free yet. The policy has heard of these.
@@ -65,25 +68,41 @@ impl Store {
             image,
             placement,
             discard: false,
+            memory_limit: u64::MAX,
             queue,
             rng,
-            journal: None,
+            state: State::ReadOnly,
             edited: BTreeSet::new(),
             victims: BTreeSet::new(),
         }
     }
 
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// Fails unless the volume takes changes.
+    pub fn check_writable(&self) -> Result<()> {
+        self.state.check_not_poisoned()?;
+        match (&self.state, self.queue.failure()) {
+            (State::Writable(_), None) => Ok(()),
+            _ => Err(Error::ReadOnly),
+        }
+    }
+
     pub fn journal(&self) -> Option<&Journal> {
-        self.journal.as_ref()
+        self.state.journal()
     }
 
     fn journal_mut(&mut self) -> &mut Journal {
-        self.journal.as_mut().expect("changes are admitted only while there is a journal")
+        self.state.journal_mut().expect("only a writable volume admits changes")
     }
 
     /// Applies and journals an operation that the caller has checked.
     pub fn record(&mut self, op: &Op) {
         if let Err(error) = self.image.apply(op) {
+            // The lock would not notice this panic if the thread were unwinding already.
+            self.poison();
             panic!("a checked operation failed ({error}): {op:?}");
         }
         self.journal_mut().push(op);
@@ -121,10 +140,8 @@ impl Store {
             self.journal_mut().push(&Op::Inode(record));
         }
         let progress = self.progress();
-        let (Image { zones, when, .. }, Some(journal)) = (&mut self.image, &mut self.journal)
-        else {
-            unreachable!("commits are made only while there is a journal");
-        };
+        let Image { zones, when, .. } = &mut self.image;
+        let journal = self.state.journal_mut().expect("only a writable volume commits");
         let capacity = zones.layout.capacity;
         journal.seal(&progress, &self.queue, capacity, || take_journal_zone(zones));
         when.commit = journal.sealed().end;
@@ -138,7 +155,7 @@ impl Store {
 
     /// Notes that the journal is durable up to `mark`.
     pub fn flushed(&mut self, mark: Mark) {
-        if let Some(journal) = &mut self.journal {
+        if let Some(journal) = self.state.journal_mut() {
             journal.flushed(mark);
         }
         self.release_dead_zones();
@@ -171,14 +188,26 @@ impl Store {
         let zones = &mut self.image.zones;
         let (zone, successor) = (take_journal_zone(zones), take_journal_zone(zones));
         let journal = Journal::new(self.rng.u64(..), self.image.when.commit, zone, successor);
-        self.journal.insert(journal).cursor()
+        let cursor = journal.cursor();
+        self.state = State::Writable(journal.into());
+        cursor
     }
 
-    /// Stops taking changes. The journal's zones stay taken until the next checkpoint is anchored.
-    pub fn end_journal(&mut self) {
+    /// Stops taking changes, and drops those that are in no commit. The journal's zones stay taken
+    /// until the next checkpoint is anchored.
+    pub fn close(&mut self) {
+        self.stop(State::Closed);
+    }
+
+    pub fn poison(&mut self) {
+        log::error!("{POISONED}");
+        self.stop(State::Poisoned);
+    }
+
+    fn stop(&mut self, state: State) {
         self.sort_buffer.clear();
         self.edited.clear();
-        self.journal = None;
+        self.state = state;
     }
 
     /// Takes the image as it stands after the last commit, and zones to write it to.
@@ -208,7 +237,7 @@ impl Store {
         let current: BTreeSet<_> = root.checkpoint.zones.iter().collect();
         let mut freed: Vec<_> =
             self.checkpoint_zones.extract_if(.., |zone| !current.contains(zone)).collect();
-        match (&mut self.journal, root.journal) {
+        match (self.state.journal_mut(), root.journal) {
             (Some(journal), Some(start)) => freed.extend(journal.trim(start)),
             // Nothing will be replayed, so nothing depends on the journal or on a dead zone.
             _ => {

@@ -151,7 +151,8 @@ impl Store {
             (zones.tier(id), zone.health) == (Tier::Fast, Health::Good)
                 && matches!(zone.role, Role::Journal | Role::Checkpoint | Role::Dead)
         };
-        let freed = if self.journal.is_some() { 0 } else { zones.iter().filter(is_freed).count() };
+        let freed =
+            if self.journal().is_some() { 0 } else { zones.iter().filter(is_freed).count() };
         ((self.beyond_journal() + freed as i64).max(0) as u64).min(zones.free_on(Tier::Fast) as u64)
     }
 

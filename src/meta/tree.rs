@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use super::cow_map::{CowMap, Keyed};
 use super::directory::Name;
+use super::footprint;
 use super::inode::{Body, Inode, PERMISSIONS};
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::op::{Extent, InodeRecord, Place, cost};
@@ -42,6 +43,8 @@ pub struct Totals {
     pub inodes: u64,
     /// What inodes, names, targets and extended attributes take in a checkpoint.
     pub named_bytes: u64,
+    /// What they take in memory.
+    named_memory: u64,
     /// Blocks of files that take capacity: all but holes and dropped blocks.
     pub blocks: u64,
     pub extents: u64,
@@ -54,6 +57,46 @@ impl Totals {
     pub fn checkpoint_bytes(&self) -> u64 {
         let inline = self.inline_blocks * cost::ENTRY + self.inline_bytes;
         self.named_bytes + self.extents * cost::EXTENT + inline
+    }
+
+    /// About what the tree takes in memory.
+    pub fn memory_bytes(&self) -> u64 {
+        let inline = self.inline_blocks * footprint::INLINE + self.inline_bytes;
+        self.named_memory + self.extents * footprint::EXTENT + inline
+    }
+
+    fn add(&mut self, size: Size) {
+        self.named_bytes += size.checkpoint;
+        self.named_memory += size.memory;
+    }
+
+    fn remove(&mut self, size: Size) {
+        self.named_bytes -= size.checkpoint;
+        self.named_memory -= size.memory;
+    }
+}
+
+/// The bytes that something takes in a checkpoint, and in memory.
+#[derive(Clone, Copy)]
+struct Size {
+    checkpoint: u64,
+    memory: u64,
+}
+
+impl Size {
+    const INODE: Size = Size { checkpoint: cost::INODE, memory: footprint::INODE };
+    const XATTR_MAP: Size = Size { checkpoint: 0, memory: footprint::XATTR_MAP };
+
+    fn of_entry(name: &[u8]) -> Size {
+        Size { checkpoint: entry_cost(name, &[]), memory: footprint::entry(name) }
+    }
+
+    fn of_target(target: &[u8]) -> Size {
+        Size { checkpoint: target.len() as u64, memory: footprint::allocation(target.len()) }
+    }
+
+    fn of_xattr(name: &[u8], value: &[u8]) -> Size {
+        Size { checkpoint: entry_cost(name, value), memory: footprint::xattr(name, value) }
     }
 }
 
@@ -170,21 +213,27 @@ impl Tree {
         self.inodes
             .insert(inode.ok_or_else(|| Error::damaged(format!("inode {ino} has no type")))?);
         self.totals.inodes += 1;
-        self.totals.named_bytes += cost::INODE;
+        self.totals.add(Size::INODE);
         Ok(())
     }
 
     /// Removes an inode whose extents have been unmapped.
     pub fn remove_inode(&mut self, ino: Ino) -> Result<()> {
         let inode = self.inodes.remove(ino).ok_or(Error::NotFound)?;
-        let body = match &inode.body {
-            Body::Directory(names) => names.entries().map(|e| entry_cost(&e.name, &[])).sum(),
-            Body::Symlink(target) => target.len() as u64,
-            Body::File(_) | Body::Special => 0,
-        };
-        let xattrs: u64 = inode.xattrs().map(|(name, value)| entry_cost(name, value)).sum();
-        self.totals.inodes -= 1;
-        self.totals.named_bytes -= cost::INODE + body + xattrs;
+        let totals = &mut self.totals;
+        match &inode.body {
+            Body::Directory(names) => {
+                names.entries().for_each(|entry| totals.remove(Size::of_entry(&entry.name)))
+            }
+            Body::Symlink(target) => totals.remove(Size::of_target(target)),
+            Body::File(_) | Body::Special => {}
+        }
+        inode.xattrs().for_each(|(name, value)| totals.remove(Size::of_xattr(name, value)));
+        if inode.xattrs.is_some() {
+            totals.remove(Size::XATTR_MAP);
+        }
+        totals.inodes -= 1;
+        totals.remove(Size::INODE);
         Ok(())
     }
 
@@ -197,7 +246,7 @@ impl Tree {
         if !entries.insert(hashed, ino) {
             return Err(Error::Exists);
         }
-        self.totals.named_bytes += entry_cost(name, &[]);
+        self.totals.add(Size::of_entry(name));
         Ok(())
     }
 
@@ -207,7 +256,7 @@ impl Tree {
             return Err(Error::NotDirectory);
         };
         entries.remove(hashed).ok_or(Error::NotFound)?;
-        self.totals.named_bytes -= entry_cost(name, &[]);
+        self.totals.remove(Size::of_entry(name));
         Ok(())
     }
 
@@ -217,7 +266,8 @@ impl Tree {
             return Err(Error::invalid("not a symbolic link"));
         };
         let old = std::mem::replace(old, target.into());
-        self.totals.named_bytes = self.totals.named_bytes + target.len() as u64 - old.len() as u64;
+        self.totals.add(Size::of_target(target));
+        self.totals.remove(Size::of_target(&old));
         Ok(())
     }
 
@@ -225,15 +275,24 @@ impl Tree {
         if name.len() > MAX_NAME_BYTES || value.is_some_and(|value| value.len() > MAX_XATTR_BYTES) {
             return Err(Error::AttributeTooLarge);
         }
-        let slot = &mut self.get_mut(ino)?.xattrs;
+        let slot = &mut self.inodes.get_mut(ino).ok_or(Error::NotFound)?.xattrs;
+        if slot.is_none() {
+            self.totals.add(Size::XATTR_MAP);
+        }
         let xattrs = Arc::make_mut(slot.get_or_insert_default());
         let old = match value {
-            Some(value) => xattrs.insert(name.into(), value.into()),
+            Some(value) => {
+                self.totals.add(Size::of_xattr(name, value));
+                xattrs.insert(name.into(), value.into())
+            }
             None => xattrs.remove(name),
         };
-        slot.take_if(|xattrs| xattrs.is_empty());
-        self.totals.named_bytes += value.map_or(0, |value| entry_cost(name, value));
-        self.totals.named_bytes -= old.map_or(0, |old| entry_cost(name, &old));
+        if let Some(old) = old {
+            self.totals.remove(Size::of_xattr(name, &old));
+        }
+        if slot.take_if(|xattrs| xattrs.is_empty()).is_some() {
+            self.totals.remove(Size::XATTR_MAP);
+        }
         Ok(())
     }
 

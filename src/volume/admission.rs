@@ -5,12 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
-
 use super::Core;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::gc::Collector;
+use crate::meta::lock::StoreGuard;
 use crate::meta::room::{Need, Shortage};
 use crate::meta::store::Store;
 use crate::zones::budget::WRITER_FLOOR;
@@ -23,7 +22,7 @@ const MAX_COMMIT_BYTES: u64 = 256 << 10;
 /// The locked store, with room for one change. All that is done through it is atomic in a crash.
 pub(super) struct Transaction<'a> {
     core: &'a Core,
-    store: MutexGuard<'a, Store>,
+    store: StoreGuard<'a>,
 }
 
 impl Deref for Transaction<'_> {
@@ -42,9 +41,9 @@ impl DerefMut for Transaction<'_> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            // Half a change must never be committed.
-            return self.store.end_journal();
+        if self.store.is_interrupted() || self.store.journal().is_none() {
+            // The volume is poisoned by the time the lock is released.
+            return;
         }
         self.store.note_growth();
         if self.store.pending_bytes() >= MAX_COMMIT_BYTES {
@@ -94,19 +93,21 @@ impl Core {
                 self.queue.drain()?;
             }
             let store = self.store.lock();
-            if store.journal().is_none() || self.queue.failure().is_some() {
-                return Err(Error::ReadOnly);
-            }
+            store.check_writable()?;
             let need = check(&store)?;
             let Some(shortage) = store.shortage(need) else {
                 return Ok(Transaction { core: self, store });
             };
+            let memory_limit = store.memory_limit;
             drop(store);
             match shortage {
                 Shortage::Capacity => return Err(Error::NoSpace),
-                Shortage::Journal => {
-                    self.checkpoint_if(|store| store.shortage(Need::NOTHING).is_some())?;
+                Shortage::Memory => {
+                    self.memory_warning.log(memory_limit);
+                    return Err(Error::NoSpace);
                 }
+                Shortage::Flush => self.commit()?,
+                Shortage::Journal => self.checkpoint_if(Store::journal_is_full)?,
                 Shortage::Zones => self.stalled(|| self.make_room(need))?,
             }
         }

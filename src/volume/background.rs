@@ -117,7 +117,7 @@ impl Core {
     }
 
     pub(super) fn is_running(&self) -> bool {
-        !self.signals.stopping.load(Relaxed) && self.queue.failure().is_none()
+        !self.signals.stopping.load(Relaxed) && self.store.lock().check_writable().is_ok()
     }
 
     fn run_committer(&self) {

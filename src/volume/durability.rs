@@ -9,6 +9,7 @@ use crate::format::anchor::Root;
 use crate::meta::anchors::Anchors;
 use crate::meta::checkpoint::Snapshot;
 use crate::meta::journal::Mark;
+use crate::meta::state::State;
 use crate::meta::store::Store;
 use crate::units::Lsn;
 
@@ -48,7 +49,7 @@ impl Volume {
     #[doc(hidden)]
     pub fn abandon(self) {
         self.stop_threads();
-        self.core.store.lock().end_journal();
+        self.core.store.lock().close();
     }
 }
 
@@ -76,8 +77,9 @@ impl Core {
             let _turn = self.committing.lock();
             self.queue.check()?;
             let mut store = self.store.lock();
-            let Some(journal) = store.journal().filter(|j| progress(j.durable()) < target) else {
-                return Ok(());
+            let journal = match store.state() {
+                State::Writable(journal) if progress(journal.durable()) < target => journal,
+                state => return state.check_not_poisoned(),
             };
             let mark = match journal.sealed() {
                 sealed if progress(sealed) >= target && !store.has_pending() => sealed,
@@ -98,6 +100,7 @@ impl Core {
         let mut anchors = self.anchors.lock();
         self.queue.check()?;
         let mut store = self.store.lock();
+        store.state().check_not_poisoned()?;
         if store.journal().is_none() || !wanted(&store) {
             return Ok(());
         }
@@ -120,27 +123,101 @@ impl Core {
         let mut anchors = self.anchors.lock();
         let _turn = self.committing.lock();
         let mut store = self.store.lock();
-        if store.journal().is_none() {
-            return Ok(());
+        match store.state() {
+            State::Writable(_) => {}
+            State::ReadOnly => {
+                store.close();
+                return Ok(());
+            }
+            state => return state.check_not_poisoned(),
         }
         if let Err(failure) = self.queue.check() {
             // In the queue these blocks stay readable. Dropped, they would read as zeros.
             store.drain_sort_buffer();
-            store.end_journal();
+            store.close();
             return Err(failure.into());
         }
         if store.has_pending() {
             store.seal_commit();
         }
         let unchanged = store.journal_length() == 0;
-        store.end_journal();
-        if unchanged {
-            drop(store);
-            let root = Root { journal: None, ..anchors.newest.current.clone() };
-            return anchors.update(&self.queue, root);
-        }
-        let snapshot = store.snapshot();
+        store.close();
         drop(store);
-        self.anchor(&mut anchors, snapshot)
+        let closed = if unchanged {
+            let root = Root { journal: None, ..anchors.newest.current.clone() };
+            anchors.update(&self.queue, root)
+        } else {
+            let snapshot = self.store.lock().snapshot();
+            self.anchor(&mut anchors, snapshot)
+        };
+        if closed.is_err() && self.queue.failure().is_none() {
+            // Nothing else would tell a later sync that the last changes are not durable.
+            self.store.lock().poison();
+        }
+        closed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    use std::sync::Arc;
+
+    use crate::device::Geometry;
+    use crate::device::sim::{Fault, Media, SimDevice};
+    use crate::format::op::Op;
+    use crate::{Error, FileKind, FormatOptions, Ino, NewInode, Options, Volume};
+
+    fn open(device: &Arc<SimDevice>) -> Volume {
+        Volume::open_device(device.attach(), &Options { seed: Some(1), ..Options::default() })
+            .unwrap()
+    }
+
+    /// A volume with one file, which has been synced.
+    fn with_a_file() -> (Arc<SimDevice>, Volume, Ino) {
+        let geometry =
+            Geometry { zones: 64, zone_size: 64, zone_capacity: 64, max_open: 0, max_active: 0 };
+        let device = SimDevice::new(geometry, Media::Zoned);
+        Volume::format_device(device.attach(), &FormatOptions::default()).unwrap();
+        let device = device.reopen();
+        let volume = open(&device);
+        let file = volume.create(Ino::ROOT, b"file", &NewInode::new(FileKind::File, 0o644));
+        volume.sync().unwrap();
+        (device, volume, file.unwrap().ino)
+    }
+
+    #[test]
+    fn a_panic_in_the_middle_of_a_change_fails_every_later_change_and_sync() {
+        let (device, volume, file) = with_a_file();
+        volume.write(file, 0, b"not synced").unwrap();
+        let half_an_unlink = AssertUnwindSafe(|| {
+            let mut store = volume.core.begin().unwrap();
+            store.record(&Op::Unlink { directory: Ino::ROOT, name: b"file".to_vec().into() });
+            panic!("before the link count changes");
+        });
+        assert!(catch_unwind(half_an_unlink).is_err());
+        let commands = device.commands();
+        for result in [
+            volume.sync(),
+            volume.write(file, 0, &[1; 4096]),
+            volume.read(file, 0, &mut [0]).map(drop),
+            volume.checkpoint(),
+            volume.close(),
+            volume.sync(),
+        ] {
+            assert!(matches!(result, Err(Error::Io(_))), "{result:?}");
+        }
+        assert!(!volume.is_writable() && volume.status().state == "read-only");
+        drop(volume);
+        assert_eq!(device.commands(), commands);
+        assert_eq!(open(&device.reopen()).lookup(Ino::ROOT, b"file").unwrap().size, 0);
+    }
+
+    #[test]
+    fn a_volume_whose_device_has_failed_is_not_writable() {
+        let (device, volume, file) = with_a_file();
+        device.inject(Fault::FailFlush, 0..1);
+        volume.write(file, 0, b"doomed").unwrap();
+        assert!(volume.is_writable() && volume.sync().is_err() && !volume.is_writable());
     }
 }

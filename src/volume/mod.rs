@@ -21,6 +21,7 @@ mod compact;
 mod disk;
 mod durability;
 mod lifetimes;
+mod memory;
 mod mkfs;
 mod names;
 mod open;
@@ -60,7 +61,7 @@ use crate::device::queue::Queue;
 use crate::format::anchor::Superblock;
 use crate::gc::Collector;
 use crate::meta::anchors::Anchors;
-use crate::meta::store::Store;
+use crate::meta::lock::StoreLock;
 use crate::units::Ino;
 use crate::zones::summaries::ChecksumCache;
 
@@ -69,6 +70,9 @@ use crate::zones::summaries::ChecksumCache;
 /// Calls name inodes by number and entries by bytes. They check no permissions: on a mount the
 /// kernel does that. A change is durable once [`Volume::sync`] returns, and within five seconds
 /// otherwise. Dropping a volume closes it, but only [`Volume::close`] reports a failure to.
+///
+/// A panic in the middle of a change poisons the volume: changes, syncs and reads of files fail
+/// with [`Error::Io`](crate::Error::Io) until it is opened again. A panic elsewhere does no harm.
 pub struct Volume {
     core: Arc<Core>,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -87,15 +91,16 @@ struct Core {
     collector: Mutex<Collector>,
     anchors: Mutex<Anchors>,
     committing: Mutex<()>,
-    store: Mutex<Store>,
+    store: StoreLock,
     /// How often each inode is held. An inode that loses its last name stays while it is.
     holds: Mutex<HashMap<Ino, u64>>,
     pace: admission::Pace,
+    memory_warning: memory::LimitWarning,
     signals: background::Signals,
     /// The device bytes that had been queued when the last commit was sealed for a flush.
     flushed_bytes: AtomicU64,
     /// Why the volume could not be opened for writing.
-    obstacle: OnceLock<String>,
+    read_only_reason: OnceLock<String>,
     /// The latest damage that was met.
     trouble: Mutex<Option<String>>,
 }
@@ -105,9 +110,9 @@ impl Core {
         &self.file_locks[ino.0 as usize % FILE_LOCKS]
     }
 
-    fn stay_read_only(&self, obstacle: String) {
-        log::error!("{obstacle}");
-        self.obstacle.get_or_init(|| obstacle);
+    fn stay_read_only(&self, reason: String) {
+        log::error!("{reason}");
+        self.read_only_reason.get_or_init(|| reason);
     }
 
     fn report(&self, trouble: String) {
@@ -118,10 +123,7 @@ impl Core {
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            // The image may be half changed, and what is on the device is whole.
-            self.stop_threads();
-        } else if let Err(error) = self.close() {
+        if let Err(error) = self.close() {
             log::error!("the volume was not closed cleanly: {error}");
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Core, Volume, background};
+use super::{Core, Volume, background, memory};
 use crate::device::mios::{Mode, Profile};
 use crate::device::queue::Queue;
 use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
@@ -16,6 +16,7 @@ use crate::format::page::Soundness;
 use crate::gc::Collector;
 use crate::meta::anchors::Anchors;
 use crate::meta::image::Image;
+use crate::meta::lock::StoreLock;
 use crate::meta::members::{Members, Paths};
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::store::Store;
@@ -40,6 +41,10 @@ pub struct Options {
     pub discard: bool,
     /// The most memory for checksums of file data, in bytes. The default is 128 MiB.
     pub cache_bytes: u64,
+    /// The most memory for metadata, in bytes. Beyond it, whatever adds a name or an attribute
+    /// fails with [`Error::NoSpace`]. A volume that holds more already still opens. The default is
+    /// a quarter of the machine's memory, or of the process's limit or its control group's if lower.
+    pub memory_bytes: Option<u64>,
     /// Where the volume's hard disk is, if not where it was last seen. Opening for writing records it.
     pub hdd: Option<PathBuf>,
     /// How MIOS steers writes to the hard disk. It stays off without the disk's profile, `bcw`.
@@ -62,6 +67,7 @@ impl Default for Options {
             victim: "cbe".into(),
             discard: false,
             cache_bytes: 128 << 20,
+            memory_bytes: None,
             hdd: None,
             mios: None,
             bcw: None,
@@ -140,7 +146,7 @@ impl Volume {
                 "{fault}; attach the volume's own, mount with -o ro, or run fsck-zonal -y"
             )));
         }
-        let obstacle = obstacle_to_writing(&anchors, &recovered);
+        let reason = read_only_reason(&anchors, &recovered);
         let Recovered { image, report, checkpoint, replay, .. } = recovered;
         if let Some(replay) = &replay {
             let torn = if replay.torn { ", and dropped a torn tail" } else { "" };
@@ -158,8 +164,8 @@ impl Volume {
         if mended {
             core.report("a block of the checkpoint was damaged, and parity made up for it".into());
         }
-        match obstacle {
-            Some(obstacle) => core.stay_read_only(obstacle),
+        match reason {
+            Some(reason) => core.stay_read_only(reason),
             None if options.read_only => {}
             None => {
                 core.start_writing(options, &report, stale)?;
@@ -187,6 +193,7 @@ impl Volume {
         let seed = options.seed.map(|seed| seed ^ anchors.newest.sequence.rotate_left(32));
         let mut store = Store::new(image, queue.clone(), placement, rng(seed));
         store.discard = options.discard;
+        store.memory_limit = options.memory_bytes.unwrap_or_else(memory::default_limit);
         let core = Core {
             superblock: anchors.newest.superblock.clone(),
             layout: store.image.zones.layout,
@@ -196,12 +203,13 @@ impl Volume {
             collector: Mutex::new(Collector::new(options.make_victim()?)),
             anchors: Mutex::new(anchors),
             committing: Mutex::new(()),
-            store: Mutex::new(store),
+            store: StoreLock::new(store),
             holds: Mutex::default(),
             pace: super::admission::Pace::new(seed.is_none()),
+            memory_warning: Default::default(),
             signals: Default::default(),
             flushed_bytes: Default::default(),
-            obstacle: Default::default(),
+            read_only_reason: Default::default(),
             trouble: Mutex::new(None),
         };
         Ok(Volume { core: Arc::new(core), threads: Mutex::default() })
@@ -222,7 +230,7 @@ fn suggest_fsck(error: Error) -> Error {
 }
 
 /// Why the volume can only be read, if that is so.
-fn obstacle_to_writing(anchors: &Anchors, recovered: &Recovered) -> Option<String> {
+fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> {
     let unknown_features = anchors.newest.features.read_only_compatible;
     let superblock = &anchors.newest.superblock;
     let mut anchor_zones = superblock.tiers().flat_map(|tier| superblock.anchor_zones(tier));
@@ -278,7 +286,7 @@ impl Core {
         let root = Root { journal: Some(store.start_journal()), ..anchors.newest.current.clone() };
         let resumed = anchors.update(&self.queue, root).and_then(|()| store.resume_zones());
         if let Err(error) = resumed {
-            store.end_journal();
+            store.close();
             return Err(error);
         }
         let orphans = store.image.tree.inodes().filter(|inode| inode.record.nlink == 0);

@@ -60,6 +60,7 @@ impl Volume {
     /// more data, or that `offset` is not within the file.
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<Option<u64>> {
         let mut store = self.core.store.lock();
+        store.state().check_not_poisoned()?;
         store.place_now(ino, offset / BLOCK_BYTES..u64::MAX);
         let inode = store.image.tree.get(ino)?;
         let (file, size) = (inode.file()?, inode.record.size);
@@ -91,6 +92,7 @@ impl Core {
         let skip = (offset % BLOCK_BYTES) as usize;
         let mut blocks = Blocks::to_overwrite(blocks_for((skip + length) as u64) as usize);
         let mut store = self.store.lock();
+        store.state().check_not_poisoned()?;
         let inode = store.image.tree.get(ino)?;
         inode.file()?;
         let length = inode.record.size.saturating_sub(offset).min(length as u64) as usize;
@@ -103,7 +105,10 @@ impl Core {
 
     pub(super) fn read_block(&self, ino: Ino, block: u64) -> Result<Blocks> {
         let mut blocks = Blocks::to_overwrite(1);
-        let fetches = plan(&mut self.store.lock(), ino, block, &mut blocks);
+        let mut store = self.store.lock();
+        store.state().check_not_poisoned()?;
+        let fetches = plan(&mut store, ino, block, &mut blocks);
+        drop(store);
         self.fetch(ino, block, &mut blocks, fetches).map(|()| blocks)
     }
 

@@ -145,7 +145,10 @@ impl Volume {
     /// Fails, saying why, if the volume cannot be written however it is opened.
     #[doc(hidden)]
     pub fn check_unobstructed(&self) -> Result<()> {
-        self.core.obstacle.get().map_or(Ok(()), |obstacle| Err(Error::Refused(obstacle.clone())))
+        self.core
+            .read_only_reason
+            .get()
+            .map_or(Ok(()), |reason| Err(Error::Refused(reason.clone())))
     }
 
     /// The superblock after a change, if the volume can have it.

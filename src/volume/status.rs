@@ -8,7 +8,9 @@ use crate::device::Tier;
 use crate::error::Result;
 use crate::format::VERSION;
 use crate::format::op::{Place, cost};
+use crate::meta::footprint;
 use crate::meta::room::Need;
+use crate::meta::state::{POISONED, State};
 use crate::policy::placement::Learned;
 use crate::policy::wear_index;
 use crate::units::{BLOCK_BYTES, Ino, ZoneId};
@@ -77,6 +79,12 @@ pub struct Status {
     pub inodes: u64,
     /// The extents of all files.
     pub extents: u64,
+    /// About how much memory the metadata takes.
+    #[serde(default)]
+    pub memory_bytes: u64,
+    /// How much it may take before new names and attributes are refused.
+    #[serde(default)]
+    pub memory_limit_bytes: u64,
     /// The zones that hold nothing.
     pub free_zones: u64,
     /// The zones that the device can no longer write: offline or read-only.
@@ -197,12 +205,14 @@ impl Volume {
             used_bytes: bytes(used),
             available_bytes: bytes(available),
             inodes: store.image.tree.totals().inodes,
-            available_inodes: available * 1000 / per_thousand_files,
+            available_inodes: (available * 1000 / per_thousand_files)
+                .min(store.spare_memory() / footprint::EMPTY_FILE),
         }
     }
 
+    /// Whether the volume takes changes.
     pub(crate) fn is_writable(&self) -> bool {
-        self.core.store.lock().journal().is_some()
+        self.core.store.lock().check_writable().is_ok()
     }
 
     /// How often all zones have been gone through, which a write must never cause.
@@ -224,9 +234,11 @@ impl Volume {
             zone.health == Health::Good && zone.role != Role::Anchor && zones.tier(id) == Tier::Fast
         };
         let trouble = core.trouble.lock().clone();
-        let (state, last_error) = match (core.queue.failure(), core.obstacle.get(), trouble) {
+        let (state, last_error) = match (core.queue.failure(), core.read_only_reason.get(), trouble)
+        {
+            _ if matches!(store.state(), State::Poisoned) => ("read-only", Some(POISONED.into())),
             (Some(failure), ..) => ("read-only", Some(failure.to_owned())),
-            (_, Some(obstacle), _) => ("read-only", Some(obstacle.clone())),
+            (_, Some(reason), _) => ("read-only", Some(reason.clone())),
             (.., Some(trouble)) => ("degraded", Some(trouble)),
             _ if offline_zones > 0 => {
                 ("degraded", Some(format!("{offline_zones} zones have failed")))
@@ -256,6 +268,8 @@ impl Volume {
             used_bytes: space.used_bytes,
             inodes: space.inodes,
             extents: store.image.tree.totals().extents,
+            memory_bytes: store.image.tree.totals().memory_bytes(),
+            memory_limit_bytes: store.memory_limit,
             free_zones: (zones.free_zones() + zones.dead_zones()) as u64,
             offline_zones,
             user_bytes,

@@ -3,6 +3,10 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod allocator;
 mod costs;
+mod journal;
+mod memory;
 mod model;
+mod panics;
 mod reads;
