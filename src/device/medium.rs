@@ -15,7 +15,7 @@ use super::pmem::{self, PmemStore};
 use super::ruled::Ruled;
 use super::rules::Rules;
 use super::zbd::Drive;
-use super::{Backend, Geometry, OpenError, ZonedDevice, blank, sysfs};
+use super::{Backend, Geometry, OpenError, ZonedDevice, blank, host, sysfs};
 use crate::units::{BLOCK_BYTES, Block};
 
 /// What a medium is opened for. An image has many readers or one writer, and a block device has
@@ -147,6 +147,25 @@ impl Medium {
         file::preallocate(&self.file, 0, bytes)
     }
 
+    /// Empties an image file on btrfs and has it overwritten in place from then on. Its preallocated
+    /// space would otherwise serve only once, and a full host would fail the volume.
+    pub fn stop_copy_on_write(&mut self) -> io::Result<()> {
+        self.resize(0, true)?;
+        if let Err(error) = host::stop_copy_on_write(&self.file) {
+            log::warn!("the image stays copy-on-write ({error}); keep free space on its btrfs");
+        }
+        Ok(())
+    }
+
+    pub fn is_copy_on_write(&self) -> bool {
+        self.is_image() && host::is_copy_on_write(&self.file)
+    }
+
+    /// Whether this is a file inside a mounted Zonal volume.
+    pub fn is_inside_a_volume(&self) -> bool {
+        self.is_image() && host::is_zonal(&self.file)
+    }
+
     pub fn is_image(&self) -> bool {
         matches!(self.kind, Kind::Image)
     }
@@ -173,7 +192,15 @@ impl Medium {
         Ok(block)
     }
 
-    /// Zeroes the block at an aligned offset, on a medium whose zones are emulated.
+    /// Whether the block at an offset can be written in place, as all but a sequential zone's can.
+    pub fn can_overwrite(&self, byte_offset: u64) -> bool {
+        match &self.kind {
+            Kind::Zoned(drive) => drive.is_conventional(byte_offset),
+            Kind::Image | Kind::Disk => true,
+        }
+    }
+
+    /// Zeroes the block at an aligned offset, where it can be overwritten.
     pub fn erase(&self, byte_offset: u64) -> io::Result<()> {
         self.file.write_all_at(Block::bytes(&Block::zeroed_vec(1)), byte_offset)
     }

@@ -9,6 +9,7 @@
 mod blank;
 mod error;
 mod file;
+mod host;
 mod medium;
 pub mod mios;
 mod pair;
@@ -16,6 +17,7 @@ mod pmem;
 pub mod queue;
 mod ruled;
 mod rules;
+pub mod signatures;
 pub mod sim;
 mod sysfs;
 mod zbd;

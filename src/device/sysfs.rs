@@ -66,7 +66,24 @@ impl Disk {
                 Disk(lower.path()).check_safe_on(release)?;
             }
         }
-        Ok(())
+        self.nvme_paths().iter().try_for_each(|path| path.check_safe_on(release))
+    }
+
+    /// Under NVMe multipath `nvme0n1` has no scheduler. It passes requests on to a hidden disk for
+    /// each controller, such as `nvme0c2n1`, and the controllers are listed beside it.
+    fn nvme_paths(&self) -> Vec<Disk> {
+        let find = || {
+            let own = fs::canonicalize(&self.0).ok()?;
+            let name = own.file_name()?.to_str()?;
+            let (subsystem, namespace) = name.strip_prefix("nvme")?.split_once('n')?;
+            let path = |controller: fs::DirEntry| {
+                let number = controller.file_name().to_str()?.strip_prefix("nvme")?.to_owned();
+                let disk = controller.path().join(format!("nvme{subsystem}c{number}n{namespace}"));
+                disk.join("queue").exists().then_some(Disk(disk))
+            };
+            Some(fs::read_dir(own.parent()?).ok()?.flatten().filter_map(path).collect())
+        };
+        find().unwrap_or_default()
     }
 
     fn queue(&self, name: &str) -> Result<String, OpenError> {
@@ -118,6 +135,20 @@ mod tests {
         for new in ["6.10-rc1", "6.12.100+deb12-amd64", "7.0.1"] {
             unordered.check_safe_on(new).unwrap();
         }
+    }
+
+    #[test]
+    fn a_multipath_namespace_is_judged_by_each_of_its_hidden_paths() {
+        let sys = tempfile::tempdir().unwrap();
+        let namespace = drive(&sys.path().join("nvme1n2"), "none");
+        fs::remove_dir(namespace.0.join("mq")).unwrap();
+        drive(&sys.path().join("nvme1/nvme1c1n2"), "[mq-deadline] none");
+        drive(&sys.path().join("nvme1/nvme1c1n1"), "[none] mq-deadline");
+        namespace.check_safe_on("6.1").unwrap();
+        drive(&sys.path().join("nvme3/nvme1c3n2"), "[none] mq-deadline");
+        let refusal = namespace.check_safe_on("6.1").unwrap_err().to_string();
+        assert!(refusal.ends_with("echo mq-deadline > /sys/block/nvme1c3n2/queue/scheduler"));
+        namespace.check_safe_on("6.12").unwrap();
     }
 
     #[test]

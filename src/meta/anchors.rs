@@ -248,6 +248,8 @@ pub fn identify(medium: &Medium) -> Result<Anchor> {
     let newest = [first, second].into_iter().flatten().max_by_key(|anchor| anchor.sequence);
     newest.ok_or_else(|| match damage {
         Some(error) => both_damaged(&error),
+None if medium.is_inside_a_volume() => Error::Refused(
+"a file inside a mounted volume, and not a volume itself; give the mount point or its device".into()),
         None => Error::Refused(
             "not a Zonal volume; check the path, or format it with mkfs-zonal".into(),
         ),

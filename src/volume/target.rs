@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::FormatOptions;
-use crate::device::{Access, Geometry, Medium, ZonedDevice};
+use crate::device::{Access, Geometry, Medium, ZonedDevice, signatures};
 use crate::error::{Error, Result};
 use crate::format::geometry::{self, MIN_ZONE_BYTES};
 use crate::meta::anchors;
@@ -79,7 +79,7 @@ impl<'a> Target<'a> {
         Err(Error::Refused(format!("it already holds data{whose}; use --force to overwrite it")))
     }
 
-    /// Creates or resizes an image file, and divides the device into zones.
+    /// Creates or resizes an image file, erases old signatures, and divides the device into zones.
     pub fn prepare(
         &mut self,
         geometry: Geometry,
@@ -90,13 +90,24 @@ impl<'a> Target<'a> {
             Some(medium) => medium,
             None => Medium::create(self.path).inspect(|_| self.created = true)?,
         };
-        if medium.is_image() {
+        let resize = |medium: &mut Medium| {
             medium.resize(size, options.sparse).map_err(|error| {
-                Error::Refused(format!(
+Error::Refused(format!(
                     "cannot make the image {size} bytes long ({error}); lower {flag} or use --sparse"
-                ))
-            })?;
+))
+})
+        };
+        if medium.is_copy_on_write() {
+            // The file has to be emptied, so a size that is refused must be refused before that.
+            if medium.bytes() > 0 {
+                resize(&mut medium)?;
+            }
+            medium.stop_copy_on_write()?;
         }
+        if medium.is_image() {
+            resize(&mut medium)?;
+        }
+        signatures::erase(&medium, size)?;
         if medium.geometry().is_none() {
             // With the first anchor lost, the second is searched for at each possible zone size. An
             // earlier volume's must not be found first.

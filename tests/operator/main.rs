@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 pub mod common;
+mod formatting;
 mod install;
 mod metrics;
 mod report;

@@ -69,6 +69,13 @@ impl Drive {
         Ok(true)
     }
 
+    /// Whether a byte lies in a conventional zone that can be written.
+    pub fn is_conventional(&self, byte_offset: u64) -> bool {
+        let index = byte_offset / BLOCK_BYTES / u64::from(self.geometry.zone_size);
+        let zone = self.zones.get(index as usize);
+        zone.is_some_and(|zone| !zone.is_sequential() && zone.condition() == Condition::Full)
+    }
+
     /// Takes the drive into use with a volume's geometry, which may ask less of it than it offers.
     pub fn into_device(
         self,
