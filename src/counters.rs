@@ -1,5 +1,6 @@
 //! The running totals that a volume keeps from mkfs on.
 
+use std::ops::{Index, IndexMut};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 /// What is counted. The order is part of the format, so new counters go last.
@@ -25,10 +26,47 @@ pub enum Counter {
     RefusedWrites,
     /// Bytes that the kernel accepted from a program and the volume had no room for.
     DroppedBytes,
+    /// When a scrub last ran to its end, in seconds since 1970. Like a total, it only rises.
+    LastScrub,
 }
 
 /// How many counters there are.
-pub const COUNTERS: usize = Counter::DroppedBytes as usize + 1;
+pub const COUNTERS: usize = Counter::LastScrub as usize + 1;
+
+/// The counters at one moment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals(pub [u64; COUNTERS]);
+
+impl Totals {
+    /// From a list that another version may have made shorter or longer.
+    pub fn from_saved(saved: &[u64]) -> Totals {
+        Totals(std::array::from_fn(|index| saved.get(index).copied().unwrap_or(0)))
+    }
+
+    /// Whether no counter is lower than in `other`.
+    pub fn covers(&self, other: Totals) -> bool {
+        self.0.iter().zip(other.0).all(|(&own, other)| own >= other)
+    }
+
+    /// Keeps the higher value of each counter.
+    pub fn raise(&mut self, other: Totals) {
+        self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own = other.max(*own));
+    }
+}
+
+impl Index<Counter> for Totals {
+    type Output = u64;
+
+    fn index(&self, counter: Counter) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+impl IndexMut<Counter> for Totals {
+    fn index_mut(&mut self, counter: Counter) -> &mut u64 {
+        &mut self.0[counter as usize]
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Counters([AtomicU64; COUNTERS]);
@@ -42,8 +80,16 @@ impl Counters {
         self.0[counter as usize].load(Ordering::Relaxed)
     }
 
+    pub fn raise(&self, counter: Counter, value: u64) {
+        self.0[counter as usize].fetch_max(value, Ordering::Relaxed);
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals(self.0.each_ref().map(|total| total.load(Ordering::Relaxed)))
+    }
+
     pub fn save(&self) -> Vec<u64> {
-        self.0.iter().map(|total| total.load(Ordering::Relaxed)).collect()
+        self.totals().0.into()
     }
 
     /// Adds the totals of earlier mounts.

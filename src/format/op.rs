@@ -102,20 +102,38 @@ pub enum Op {
     },
     /// Checkpoints only.
     Policies(Policies),
+    // The rest are optional, and have the tags below.
+    #[serde(skip)]
+    DamagedBlocks(DamagedBlocks),
+    #[serde(skip)]
+    DamagedSummary(DamagedSummary),
 }
 
 /// A first byte from here up marks an operation that a reader may skip if it does not know it.
 const FIRST_OPTIONAL: u8 = 128;
+const DAMAGED_BLOCKS: u8 = 128;
+const DAMAGED_SUMMARY: u8 = 129;
 
 impl Op {
     pub fn encode(&self, out: &mut Vec<u8>) {
-        item::encode(self, out);
+        match self {
+            Op::DamagedBlocks(blocks) => item::encode(&(DAMAGED_BLOCKS, blocks), out),
+            Op::DamagedSummary(summary) => item::encode(&(DAMAGED_SUMMARY, summary), out),
+            _ => item::encode(self, out),
+        }
+    }
+
+    /// Whether the volume's files are the same without it.
+    pub fn is_optional(&self) -> bool {
+        matches!(self, Op::DamagedBlocks(_) | Op::DamagedSummary(_))
     }
 
     /// Decodes an item, or returns `None` for an optional operation of a later version.
     pub fn decode(item: &[u8]) -> Result<Option<Op>> {
-        match item.first() {
-            Some(&tag) if tag >= FIRST_OPTIONAL => Ok(None),
+        match item {
+            [DAMAGED_BLOCKS, fields @ ..] => Ok(Some(Op::DamagedBlocks(item::decode(fields)?))),
+            [DAMAGED_SUMMARY, fields @ ..] => Ok(Some(Op::DamagedSummary(item::decode(fields)?))),
+            [FIRST_OPTIONAL..=u8::MAX, ..] => Ok(None),
             _ => item::decode(item).map(Some),
         }
     }
@@ -139,6 +157,25 @@ pub mod cost {
     pub const EXTENT: u64 = 40;
     pub const OWNER: u64 = 24;
     pub const ZONE: u64 = 80;
+    /// A run of damaged blocks, or a damaged summary.
+    pub const DAMAGE: u64 = 32;
+}
+
+/// Whether the last read of some of a file's blocks failed. It says nothing of those not in zones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DamagedBlocks {
+    pub ino: Ino,
+    pub start: u64,
+    pub end: u64,
+    pub damaged: bool,
+}
+
+/// Whether the summary with this salt was damaged when it was last read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DamagedSummary {
+    pub zone: ZoneId,
+    pub salt: u64,
+    pub damaged: bool,
 }
 
 /// The policies in use. All policy state, in extents and inodes too, belongs to this placement.
@@ -404,11 +441,15 @@ mod tests {
             note: 1.0,
         };
         assert!(encoded(Op::Zone(record)) <= cost::ZONE);
+        let blocks = DamagedBlocks { ino, start: u64::MAX, end: u64::MAX, damaged: true };
+        assert!(encoded(Op::DamagedBlocks(blocks)) <= cost::DAMAGE);
+        let summary = DamagedSummary { zone, salt: u64::MAX, damaged: true };
+        assert!(encoded(Op::DamagedSummary(summary)) <= cost::DAMAGE);
     }
 
     #[test]
     fn an_unknown_operation_is_skipped_only_if_it_is_marked_optional() {
-        assert_eq!(Op::decode_all(&[2, 0, 0, 128, 9]).unwrap(), []);
+        assert_eq!(Op::decode_all(&[2, 0, 0, 130, 9]).unwrap(), []);
         assert!(Op::decode_all(&[2, 0, 0, 127, 9]).is_err());
     }
 

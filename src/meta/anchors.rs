@@ -86,6 +86,17 @@ impl Anchors {
         Tier::BOTH.into_iter().zip(std::iter::once(self).chain(self.disk.as_deref()))
     }
 
+    /// Has the next update begin with a copy that a new reading `found` damaged, while the other
+    /// is still there to fall back on.
+    pub fn note_faults(&mut self, found: &Anchors) {
+        if let Some(damaged) = found.faults.iter().position(Option::is_some) {
+            self.weaker = damaged;
+        }
+        if let Some((disk, found)) = self.disk.as_deref_mut().zip(found.disk.as_deref()) {
+            disk.note_faults(found);
+        }
+    }
+
     /// Finishes an update that a crash cut short. Until then no free zone may be used: the older
     /// copy leads to some, and would be believed if the newer one were damaged.
     pub fn catch_up(&mut self, queue: &Queue) -> Result<()> {

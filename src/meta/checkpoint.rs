@@ -23,6 +23,7 @@ pub struct Snapshot {
     pub(super) zones: Vec<ZoneRecord>,
     pub(super) owners: HeldOwners,
     pub(super) tree: Tree,
+    pub(super) damage: Vec<Op>,
 }
 
 impl Snapshot {
@@ -38,6 +39,7 @@ impl Snapshot {
             zones: image.zones.records(),
             owners: image.zones.owners().clone(),
             tree: image.tree.clone(),
+            damage: image.damage.ops(&image.zones),
         }
     }
 
@@ -61,6 +63,7 @@ impl Snapshot {
             let bytes = inline.bytes.to_vec().into();
             writer.push(Op::Inline { ino: inline.ino, block: inline.block, keep: 0, bytes })?;
         }
+        self.damage.into_iter().try_for_each(|op| writer.push(op))?;
         Ok(Root { checkpoint: writer.finish()?, journal })
     }
 }
@@ -196,6 +199,11 @@ pub fn read(
     }
     decoder.finish()?;
     Ok(worst)
+}
+
+/// Whether every block of a checkpoint is as it was written.
+pub fn is_sound(queue: &Queue, checkpoint: &CheckpointRef) -> bool {
+    matches!(read(queue, checkpoint, |op| op.map(drop)), Ok(Soundness::Sound))
 }
 
 fn check_shape(checkpoint: &CheckpointRef, capacity: u32) -> Result<()> {

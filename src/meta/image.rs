@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use super::damage::Damage;
 use super::tree::Tree;
 use crate::device::ZoneReport;
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::NUMBER_LIMIT;
 use crate::format::anchor::Superblock;
-use crate::format::op::{Extent, Op, Owner, Place, Policies};
+use crate::format::op::{DamagedBlocks, Extent, Op, Owner, Place, Policies};
 use crate::policy::Class;
 use crate::units::{BLOCK_SIZE, Ino};
 use crate::zones::budget::Budget;
@@ -16,6 +17,7 @@ use crate::zones::table::{When, ZoneTable};
 pub struct Image {
     pub tree: Tree,
     pub zones: ZoneTable,
+    pub damage: Damage,
     pub budget: Budget,
     /// The clock, and the commit that changes now belong to.
     pub when: When,
@@ -33,6 +35,7 @@ impl Image {
         Image {
             tree: Tree::new(superblock.uuid),
             zones: ZoneTable::new(&budget, report),
+            damage: Damage::default(),
             budget,
             when: When::default(),
             next_ino: Ino::ROOT,
@@ -91,6 +94,11 @@ impl Image {
                 self.zones.hold_owners(zone, owners.iter().copied())?
             }
             Op::Policies(ref policies) => self.policies.clone_from(policies),
+            Op::DamagedBlocks(blocks) => self.set_damage(blocks),
+            Op::DamagedSummary(summary) if self.zones.get(summary.zone).is_ok() => {
+                self.damage.set_summary(summary)
+            }
+            Op::DamagedSummary(_) => {}
         }
         Ok(())
     }
@@ -119,11 +127,25 @@ impl Image {
     }
 
     fn remap(&mut self, ino: Ino, range: Range<u64>, extent: Option<Extent>) -> Result<()> {
-        self.tree.remap(ino, range, extent, |old| {
-            if let Some(at) = old.address() {
+        self.tree.remap(ino, range, extent, |old| match old.place {
+            Place::Zone(at) => {
                 self.zones.remove_live(at.zone, old.blocks, self.when);
+                self.damage.clear(ino, old.start..old.end());
             }
-        })
+            Place::Lost => self.damage.remove_blocks(ino, old.blocks.into()),
+            Place::Reserved | Place::Inline => {}
+        })?;
+        if let Some(lost) = extent.filter(|extent| extent.place == Place::Lost) {
+            self.damage.add_blocks(ino, lost.blocks.into());
+        }
+        Ok(())
+    }
+
+    fn set_damage(&mut self, DamagedBlocks { ino, start, end, damaged }: DamagedBlocks) {
+        let set = if damaged { Damage::mark } else { Damage::clear };
+        for extent in self.tree.extents(ino, start..end).filter(|e| e.address().is_some()) {
+            set(&mut self.damage, ino, extent.start..extent.end());
+        }
     }
 
     fn reserve(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {

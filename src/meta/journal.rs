@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use crate::blocks::Blocks;
-use crate::counters::Counter;
+use crate::counters::{Counter, Counters, Totals};
 use crate::device::queue::Queue;
 use crate::format::anchor::JournalCursor;
 use crate::format::journal::{JournalPage, PAYLOAD};
@@ -24,6 +24,8 @@ pub struct Mark {
     pub end: Lsn,
     /// The position that the commit confirms.
     pub confirms: Lsn,
+    /// The counters that it records.
+    pub counters: Totals,
 }
 
 pub struct Journal {
@@ -42,7 +44,7 @@ pub struct Journal {
 
 impl Journal {
     pub fn new(epoch: u64, lsn: Lsn, zone: ZoneId, successor: ZoneId) -> Journal {
-        let mark = Mark { end: lsn, confirms: lsn };
+        let mark = Mark { end: lsn, confirms: lsn, counters: Totals::default() };
         Journal {
             cursor: JournalCursor { epoch, lsn, at: zone.at(0), successor, previous: 0 },
             zones: [zone, successor].into(),
@@ -92,18 +94,21 @@ impl Journal {
         op.encode(&mut self.pending);
     }
 
-    /// Queues the pending operations, and then `progress`, as one commit. `next_zone` supplies a
-    /// new successor whenever a zone fills.
+    /// Queues the pending operations as one commit, which ends with `progress` for the counters.
+    /// Those include the commit's own pages and the `flushes` that the caller is about to make.
+    /// `next_zone` supplies a new successor whenever a zone fills.
     pub fn seal(
         &mut self,
-        progress: &Op,
+        progress: impl Fn(Totals) -> Op,
+        flushes: u64,
         queue: &Queue,
         capacity: u32,
         mut next_zone: impl FnMut() -> ZoneId,
     ) {
         let (changes, confirmed) = (!self.pending.is_empty(), self.durable.end);
-        self.push(progress);
+        let (counters, counted_pages) = self.push_progress(progress, flushes, &queue.counters);
         let pages = self.pending.len().div_ceil(PAYLOAD);
+        queue.counters.add(Counter::MetadataBytes, (pages - counted_pages) as u64 * BLOCK_BYTES);
         for (index, payload) in self.pending.chunks(PAYLOAD).enumerate() {
             let JournalCursor { epoch, lsn, at, successor, previous } = self.cursor;
             let (first, last) = (index == 0, index + 1 == pages);
@@ -123,14 +128,38 @@ impl Journal {
                 self.zones.push_back(self.cursor.successor);
             }
         }
-        let padding = (pages * PAYLOAD - self.pending.len()) as u64;
-        queue.counters.add(Counter::PaddingBytes, padding);
-        queue.counters.add(Counter::MetadataBytes, pages as u64 * BLOCK_BYTES - padding);
         self.pending.clear();
-        self.sealed = Mark { end: self.cursor.lsn, confirms: confirmed };
+        self.sealed = Mark { end: self.cursor.lsn, confirms: confirmed, counters };
         if changes {
             self.changes_end = self.cursor.lsn;
         }
+    }
+
+    /// Ends the pending operations. Returns the counters recorded, and the pages that they allow
+    /// for. Counting those can lengthen the operation by a few bytes, and so the commit by a page.
+    fn push_progress(
+        &mut self,
+        progress: impl Fn(Totals) -> Op,
+        flushes: u64,
+        live: &Counters,
+    ) -> (Totals, usize) {
+        let (length, mut counters) = (self.pending.len(), self.sealed.counters);
+        counters.raise(live.totals());
+        self.push(&progress(counters));
+        let pages = self.pending.len().div_ceil(PAYLOAD);
+        let (bytes, padding) =
+            (pages as u64 * BLOCK_BYTES, (pages * PAYLOAD - self.pending.len()) as u64);
+        live.add(Counter::PaddingBytes, padding);
+        live.add(Counter::MetadataBytes, bytes - padding);
+        let mut after = live.totals();
+        // The queue counts these two when it is given the commands.
+        for (counter, amount) in [(Counter::DeviceBytes, bytes), (Counter::Flushes, flushes)] {
+            after[counter] = after[counter].saturating_add(amount);
+        }
+        counters.raise(after);
+        self.pending.truncate(length);
+        self.push(&progress(counters));
+        (counters, pages)
     }
 
     /// Notes that a flush, begun after `mark` was sealed, has returned.

@@ -6,6 +6,7 @@
 pub mod anchors;
 pub mod checkpoint;
 mod cow_map;
+pub mod damage;
 pub mod directory;
 pub mod footprint;
 pub mod image;

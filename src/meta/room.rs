@@ -9,7 +9,7 @@ use super::store::Store;
 use crate::format::anchor::Root;
 use crate::format::journal::PAYLOAD;
 use crate::format::op::cost;
-use crate::zones::budget::{WRITER_FLOOR, metadata_charge};
+use crate::zones::budget::{GC_FLOOR, WRITER_FLOOR, metadata_charge};
 use crate::zones::table::{Health, Role};
 
 /// What a change may add to the volume.
@@ -95,6 +95,12 @@ impl Store {
         self.spare(need.named_bytes + need.extents * cost::EXTENT + unadmitted)
     }
 
+    /// Whether records of damage can be added without taking a zone that GC needs.
+    pub fn has_room_for_damage(&self, records: u64) -> bool {
+        let after = self.spare_after(Need::named(records * cost::DAMAGE));
+        after >= self.spare_after(Need::NOTHING).min(GC_FLOOR)
+    }
+
     /// The spare zones, were the checkpoint to grow by `growth` bytes.
     pub fn spare(&self, growth: u64) -> i64 {
         let (budget, zones) = (&self.image.budget, &self.image.zones);
@@ -108,7 +114,9 @@ impl Store {
     /// An upper bound on a checkpoint of the image, were it to grow by `growth` bytes.
     pub fn checkpoint_blocks(&self, growth: u64) -> u64 {
         let unplaced = self.sort_buffer.len() * 2 * cost::EXTENT;
-        let bytes = self.image.tree.totals().checkpoint_bytes() + unplaced + growth;
+        let Image { tree, damage, .. } = &self.image;
+        let bytes =
+            tree.totals().checkpoint_bytes() + damage.checkpoint_bytes() + unplaced + growth;
         self.image.budget.checkpoint_blocks(bytes, self.image.zones.stranded().count())
     }
 

@@ -12,7 +12,7 @@ use super::journal::{Journal, Mark};
 use super::placing::SortBuffer;
 use super::state::{POISONED, State};
 use super::tiering::{Route, Tiering};
-use crate::counters::Counter;
+use crate::counters::{Counter, Totals};
 use crate::device::Tier;
 use crate::device::queue::Queue;
 use crate::error::{Error, Result};
@@ -133,6 +133,15 @@ impl Store {
 
     /// Ends the commit being built, even if it is empty, and queues it.
     pub fn seal_commit(&mut self) -> Mark {
+        self.seal(0)
+    }
+
+    /// The same for a caller that flushes next, so that the commit's counters include its flush.
+    pub fn seal_for_flush(&mut self) -> Mark {
+        self.seal(1)
+    }
+
+    fn seal(&mut self, flushes: u64) -> Mark {
         self.drain_sort_buffer();
         for ino in std::mem::take(&mut self.edited) {
             let record =
@@ -143,14 +152,21 @@ impl Store {
         let Image { zones, when, .. } = &mut self.image;
         let journal = self.state.journal_mut().expect("only a writable volume commits");
         let capacity = zones.layout.capacity;
-        journal.seal(&progress, &self.queue, capacity, || take_journal_zone(zones));
+        journal.seal(progress, flushes, &self.queue, capacity, || take_journal_zone(zones));
         when.commit = journal.sealed().end;
         journal.sealed()
     }
 
-    fn progress(&self) -> Op {
+    fn progress(&self) -> impl Fn(Totals) -> Op + use<> {
         let Image { when, next_ino, .. } = self.image;
-        Op::Progress { now: when.now, next_ino, counters: self.queue.counters.save() }
+        move |counters| Op::Progress { now: when.now, next_ino, counters: counters.0.into() }
+    }
+
+    /// Makes sure that there is a commit to be made, since each records the counters.
+    pub fn record_progress(&mut self) {
+        if !self.has_pending() {
+            self.record(&self.progress()(self.queue.counters.totals()));
+        }
     }
 
     /// Notes that the journal is durable up to `mark`.

@@ -153,13 +153,7 @@ impl Core {
 
     /// Does one step of GC. Returns false if there is nothing to collect.
     pub(super) fn collect(&self, collector: &mut Collector) -> Result<bool> {
-        let errors = self.queue.counters.get(Counter::ChecksumErrors);
         let Some(batch) = collector.read_batch(&self.store, &self.queue)? else { return Ok(false) };
-        if self.queue.counters.get(Counter::ChecksumErrors) > errors {
-            self.trouble
-                .lock()
-                .get_or_insert_with(|| "GC met damage; the log has the details".into());
-        }
         let won = batch.blocks_won() as i64;
         let mut store = self.begin()?;
         collector.move_batch(batch, &mut store)?;

@@ -52,7 +52,9 @@ impl Bell {
 
 #[derive(Default)]
 pub(super) struct Signals {
-    committer: Bell,
+    pub(super) committer: Bell,
+    /// Whether a status waits for the counters to be committed.
+    pub(super) counters_wanted: AtomicBool,
     /// Whether the committer has no timer running. It changes under the store's lock.
     committer_idle: AtomicBool,
     cleaner: Bell,
@@ -136,7 +138,10 @@ impl Core {
             let queued = self.queue.counters.get(Counter::DeviceBytes);
             let unflushed = queued.saturating_sub(self.flushed_bytes.load(Relaxed));
             // A failure is latched and logged by the queue, and ends this loop.
-            if deadline.is_some_and(|due| due <= Instant::now())
+            if self.signals.counters_wanted.swap(false, Relaxed) {
+                deadline = None;
+                let _ = self.save_counters();
+            } else if deadline.is_some_and(|due| due <= Instant::now())
                 || (changed && unflushed >= MAX_UNFLUSHED_BYTES)
             {
                 deadline = None;

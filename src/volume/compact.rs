@@ -16,7 +16,7 @@ const BATCHES: usize = 4;
 /// Which zones to empty.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Compaction {
-    /// Zones with a smaller share of garbage are left alone.
+    /// Zones with a smaller share of garbage are left alone, unless their summary is damaged.
     pub min_garbage_percent: u8,
     /// Zones sealed later are left alone, so that the work ends however much is being written.
     /// `None` means now.
@@ -39,8 +39,9 @@ impl Compaction {
             zones.iter().filter(|(_, z)| (z.role, z.health) == (Role::Sealed, Health::Good));
         sealed.map(|(id, _)| zones.view(id)).filter(move |zone| {
             let dead = u64::from(zone.blocks - zone.live);
-            dead > 0
-                && 100 * dead >= u64::from(self.min_garbage_percent) * u64::from(zone.blocks)
+            let worth_it = dead > 0
+                && 100 * dead >= u64::from(self.min_garbage_percent) * u64::from(zone.blocks);
+            (worth_it || store.image.damage.has_damaged_summary(zones, zone.id))
                 && self.sealed_by.is_none_or(|limit| zone.sealed <= limit)
         })
     }

@@ -3,11 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Core, Volume};
-use crate::counters::Counter;
+use crate::counters::{Counter, Totals};
 use crate::error::Result;
 use crate::format::anchor::Root;
 use crate::meta::anchors::Anchors;
-use crate::meta::checkpoint::Snapshot;
+use crate::meta::checkpoint::{self, Snapshot};
 use crate::meta::journal::Mark;
 use crate::meta::state::State;
 use crate::meta::store::Store;
@@ -83,12 +83,13 @@ impl Core {
             };
             let mark = match journal.sealed() {
                 sealed if progress(sealed) >= target && !store.has_pending() => sealed,
-                _ => store.seal_commit(),
+                _ => store.seal_for_flush(),
             };
             self.flushed_bytes.store(self.queue.counters.get(Counter::DeviceBytes), Relaxed);
             drop(store);
             self.queue.flush()?;
             self.store.lock().flushed(mark);
+            self.saved_counters.raise(mark.counters);
             if progress(mark) >= target {
                 return Ok(());
             }
@@ -112,8 +113,15 @@ impl Core {
     /// Writes a snapshot and makes it the root, while other threads carry on.
     pub(super) fn anchor(&self, anchors: &mut Anchors, snapshot: Snapshot) -> Result<()> {
         let root = snapshot.write(&self.queue)?;
-        anchors.update(&self.queue, root)?;
+        self.update_anchors(anchors, root)?;
         self.store.lock().anchored(&anchors.newest.current);
+        self.root_damage.lock().clear();
+        Ok(())
+    }
+
+    pub(super) fn update_anchors(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
+        anchors.update(&self.queue, root)?;
+        self.saved_counters.raise(Totals::from_saved(&anchors.newest.counters));
         Ok(())
     }
 
@@ -143,13 +151,15 @@ impl Core {
         let unchanged = store.journal_length() == 0;
         store.close();
         drop(store);
-        let closed = if unchanged {
-            let root = Root { journal: None, ..anchors.newest.current.clone() };
-            anchors.update(&self.queue, root)
-        } else {
-            let snapshot = self.store.lock().snapshot();
-            self.anchor(&mut anchors, snapshot)
-        };
+        // The checkpoint may have been damaged since it was written, and memory has the only other copy.
+        let closed =
+            if unchanged && checkpoint::is_sound(&self.queue, &anchors.newest.current.checkpoint) {
+                let root = Root { journal: None, ..anchors.newest.current.clone() };
+                self.update_anchors(&mut anchors, root)
+            } else {
+                let snapshot = self.store.lock().snapshot();
+                self.anchor(&mut anchors, snapshot)
+            };
         if closed.is_err() && self.queue.failure().is_none() {
             // Nothing else would tell a later sync that the last changes are not durable.
             self.store.lock().poison();

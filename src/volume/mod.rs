@@ -7,7 +7,7 @@
 //! 3. `anchors`, for a whole checkpoint;
 //! 4. `committing`, for one commit and its flush;
 //! 5. `store`, all metadata;
-//! 6. `holds`, and the locks inside the queue and the device.
+//! 6. `holds`, `root_damage`, `saved_counters`, and the locks inside the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.
@@ -20,6 +20,7 @@ mod census;
 mod compact;
 mod disk;
 mod durability;
+mod health;
 mod lifetimes;
 mod memory;
 mod mkfs;
@@ -29,6 +30,7 @@ mod overflow;
 mod read;
 mod remains;
 mod reshape;
+mod saved_counters;
 mod scrub;
 mod status;
 mod target;
@@ -101,8 +103,10 @@ struct Core {
     flushed_bytes: AtomicU64,
     /// Why the volume could not be opened for writing.
     read_only_reason: OnceLock<String>,
-    /// The latest damage that was met.
-    trouble: Mutex<Option<String>>,
+    /// Damage to the superblock, the checkpoint or the journal, by the step of a scrub that finds
+    /// it. The next checkpoint ends it.
+    root_damage: Mutex<Vec<(ScrubCursor, String)>>,
+    saved_counters: saved_counters::SavedCounters,
 }
 
 impl Core {
@@ -115,9 +119,9 @@ impl Core {
         self.read_only_reason.get_or_init(|| reason);
     }
 
-    fn report(&self, trouble: String) {
-        log::error!("{trouble}");
-        *self.trouble.lock() = Some(trouble);
+    /// Logs a fault. The volume's `state` follows the damage that is recorded, and not the log.
+    fn report(&self, fault: String) {
+        log::error!("{fault}");
     }
 }
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Core, Volume, background, memory};
+use super::saved_counters::SavedCounters;
+use super::{Core, ScrubCursor, Volume, background, memory};
 use crate::device::mios::{Mode, Profile};
 use crate::device::queue::Queue;
 use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
@@ -162,7 +163,12 @@ impl Volume {
         let volume = Volume::assemble(queue, anchors, image, options)?;
         let core = &volume.core;
         if mended {
-            core.report("a block of the checkpoint was damaged, and parity made up for it".into());
+            let problem = "a block of the checkpoint is damaged, and parity made up for it";
+            let sequence = core.anchors.lock().newest.sequence;
+            core.report(problem.into());
+            core.root_damage
+                .lock()
+                .push((ScrubCursor::Checkpoint { sequence, block: 0 }, problem.into()));
         }
         match reason {
             Some(reason) => core.stay_read_only(reason),
@@ -197,6 +203,7 @@ impl Volume {
         let core = Core {
             superblock: anchors.newest.superblock.clone(),
             layout: store.image.zones.layout,
+            saved_counters: SavedCounters::new(queue.counters.totals()),
             queue,
             checksums: ChecksumCache::new(options.cache_bytes),
             file_locks: std::array::from_fn(|_| RwLock::new(())),
@@ -210,7 +217,7 @@ impl Volume {
             signals: Default::default(),
             flushed_bytes: Default::default(),
             read_only_reason: Default::default(),
-            trouble: Mutex::new(None),
+            root_damage: Mutex::default(),
         };
         Ok(Volume { core: Arc::new(core), threads: Mutex::default() })
     }
@@ -284,7 +291,7 @@ impl Core {
         }
         store.peak_from(&anchors.newest.current);
         let root = Root { journal: Some(store.start_journal()), ..anchors.newest.current.clone() };
-        let resumed = anchors.update(&self.queue, root).and_then(|()| store.resume_zones());
+        let resumed = self.update_anchors(&mut anchors, root).and_then(|()| store.resume_zones());
         if let Err(error) = resumed {
             store.close();
             return Err(error);

@@ -84,6 +84,8 @@ struct Fetch {
     extent: Extent,
     at: BlockAddr,
     owners: ZoneOwners,
+    /// Whether an earlier read of any of its blocks failed.
+    was_damaged: bool,
 }
 
 impl Core {
@@ -116,11 +118,10 @@ impl Core {
         let fetched = plan.and_then(|fetches| {
             fetches.iter().try_for_each(|fetch| {
                 let index = (fetch.extent.start - first) as usize;
-                self.fetch_verified(
-                    ino,
-                    fetch,
-                    &mut blocks[index..][..fetch.extent.blocks as usize],
-                )
+                let blocks = &mut blocks[index..][..fetch.extent.blocks as usize];
+                let outcome = self.fetch_verified(ino, fetch, blocks);
+                self.record_outcome(ino, fetch, outcome.is_ok());
+                outcome
             })
         });
         fetched.map_err(|(block, cause)| {
@@ -136,8 +137,21 @@ impl Core {
         })
     }
 
+    fn record_outcome(&self, ino: Ino, fetch: &Fetch, succeeded: bool) {
+        if !succeeded {
+            // A second look finds all of the blocks to blame, or that none is.
+            let found = self.verify(ino, fetch.extent, fetch.at, &fetch.owners);
+            self.record_blocks(ino, fetch.extent, &found.bad);
+        } else if fetch.was_damaged {
+            self.record_blocks(ino, fetch.extent, &[]);
+        }
+        if let Some(summary) = fetch.owners.damaged_summary() {
+            self.record_summary(summary, true);
+        }
+    }
+
     fn fetch_verified(&self, ino: Ino, fetch: &Fetch, blocks: &mut [Block]) -> Result<(), Fault> {
-        let Fetch { extent, at, owners } = fetch;
+        let Fetch { extent, at, owners, .. } = fetch;
         let checksums = owners.checksums(&self.queue, &self.checksums, *at, extent.blocks);
         let checksums = checksums.ok_or((extent.start, "has lost its checksum".into()))?;
         let read = self.queue.read(*at, blocks);
@@ -178,7 +192,8 @@ fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Plan {
             }
             Place::Zone(at) => {
                 let owners = ZoneOwners::new(&store.image.zones, at, extent.blocks);
-                fetches.push(Fetch { extent, at, owners });
+                let mut damage = store.image.damage.within(ino, extent.start..extent.end());
+                fetches.push(Fetch { extent, at, owners, was_damaged: damage.next().is_some() });
             }
         }
     }

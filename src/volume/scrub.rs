@@ -1,4 +1,5 @@
-//! Verifies a volume that is in use, in short steps, and changes nothing.
+//! Verifies a volume that is in use, in short steps. It records the damage that it finds, and
+//! replaces a damaged superblock, checkpoint or journal from memory. It changes no file.
 //!
 //! The caller keeps the position, so an abandoned scrub leaves nothing behind. Data is gone through
 //! by file and not by zone: GC moves blocks between zones, but a block keeps its place in its file.
@@ -10,11 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Core, Volume};
 use crate::counters::Counter;
+use crate::format::NUMBER_LIMIT;
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::journal::JournalPage;
-use crate::format::op::{Extent, Place};
+use crate::format::op::{Extent, Place, Timestamp};
 use crate::format::page::{self, STRIPE_BLOCKS, Soundness};
-use crate::format::{NUMBER_LIMIT, data_checksum};
 use crate::meta::anchors::Anchors;
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, Ino, Lsn, ZoneId};
 use crate::zones::summaries::{Summary, ZoneOwners};
@@ -58,6 +59,9 @@ pub struct ScrubStep {
     /// `None` at the end.
     pub next: Option<ScrubCursor>,
     pub problems: Vec<String>,
+    /// Whether a new checkpoint has ended those problems.
+    #[serde(default)]
+    pub mended: bool,
     /// The path of each file with bytes that cannot be read, and how many this step met.
     pub damaged_files: BTreeMap<u64, (String, u64)>,
     pub verified_bytes: u64,
@@ -73,11 +77,17 @@ impl Volume {
             ScrubCursor::Summaries { zone } => Some(core.scrub_summaries(zone, &mut step)),
             ScrubCursor::Files { ino, block } => core.scrub_files(ino, block, &mut step),
             // The lock keeps the root's zones from being freed.
-            _ => Some(core.anchors.try_lock_for(PATIENCE).map_or(cursor, |anchors| {
-                core.scrub_root(&anchors, cursor, &mut step)
-                    .unwrap_or(ScrubCursor::Summaries { zone: 0 })
+            _ => Some(core.anchors.try_lock_for(PATIENCE).map_or(cursor, |mut anchors| {
+                let next = core.scrub_root(&mut anchors, cursor, &mut step);
+                core.mend_root(&mut anchors, cursor, &mut step);
+                next.unwrap_or(ScrubCursor::Summaries { zone: 0 })
             })),
         };
+        if step.next.is_none() {
+            core.queue.counters.raise(Counter::LastScrub, Timestamp::now().seconds.max(0) as u64);
+            // This commits the findings too. A volume that takes no changes keeps both in memory.
+            let _ = core.save_counters();
+        }
         step.live_bytes = core.store.lock().image.zones.live_blocks() * BLOCK_BYTES;
         step.problems.iter().for_each(|problem| core.report(problem.clone()));
         for (path, bytes) in step.damaged_files.values() {
@@ -91,7 +101,7 @@ impl Core {
     /// A step through what the anchors lead to. `None` means that there is no more of it.
     fn scrub_root(
         &self,
-        anchors: &Anchors,
+        anchors: &mut Anchors,
         cursor: ScrubCursor,
         step: &mut ScrubStep,
     ) -> Option<ScrubCursor> {
@@ -100,6 +110,7 @@ impl Core {
             ScrubCursor::Superblock => {
                 match Anchors::read(&self.queue) {
                     Ok(found) => {
+                        anchors.note_faults(&found);
                         let faults = found.each().flat_map(|(tier, of_device)| {
                             let zones = self.superblock.anchor_zones(tier);
                             zones.into_iter().zip(of_device.faults.clone())
@@ -125,6 +136,31 @@ impl Core {
                 Some(ScrubCursor::Journal { sequence, lsn, at })
             }
             _ => None,
+        }
+    }
+
+    /// Writes a new checkpoint if the step found damage, which a crash could make fatal.
+    fn mend_root(&self, anchors: &mut Anchors, cursor: ScrubCursor, step: &mut ScrubStep) {
+        let mut known = self.root_damage.lock();
+        known.retain(|(found_at, _)| *found_at != cursor);
+        known.extend(step.problems.iter().map(|problem| (cursor, problem.clone())));
+        drop(known);
+        let mut store = self.store.lock();
+        if step.problems.is_empty() || store.check_writable().is_err() {
+            return;
+        }
+        let snapshot = store.snapshot();
+        drop(store);
+        match self.anchor(anchors, snapshot) {
+            Ok(()) => {
+                step.mended = true;
+                step.problems
+                    .iter_mut()
+                    .for_each(|problem| *problem += "; it has been written anew");
+            }
+            Err(error) => {
+                step.problems.push(format!("a new checkpoint cannot be written: {error}"))
+            }
         }
     }
 
@@ -186,7 +222,9 @@ impl Core {
         }
         drop(store);
         for (summary, _pin) in summaries {
-            if summary.soundness(&self.queue) != Soundness::Sound {
+            let damaged = summary.soundness(&self.queue) != Soundness::Sound;
+            self.record_summary(summary, damaged);
+            if damaged {
                 step.problems.push(format!("the summary of zone {} is damaged", summary.zone));
             }
         }
@@ -200,7 +238,10 @@ impl Core {
             let blocks = match extent.address().zip(owners) {
                 Some((at, owners)) => {
                     step.verified_bytes += u64::from(extent.blocks) * BLOCK_BYTES;
-                    self.bad_blocks(ino, extent, at, &owners)
+                    let found = self.verify(ino, extent, at, &owners);
+                    self.queue.counters.add(Counter::ChecksumErrors, found.mismatches);
+                    self.record_blocks(ino, extent, &found.bad);
+                    found.bad.iter().map(|run| run.end - run.start).sum::<u64>()
                 }
                 None => extent.blocks.into(),
             };
@@ -244,23 +285,6 @@ impl Core {
             }
         }
         (planned, None)
-    }
-
-    fn bad_blocks(&self, ino: Ino, extent: Extent, at: BlockAddr, owners: &ZoneOwners) -> u64 {
-        let mut data = Block::zeroed_vec(extent.blocks as usize);
-        let unreadable = self.queue.read_each(at, &mut data);
-        let checksums = |at, blocks| owners.checksums(&self.queue, &self.checksums, at, blocks);
-        let all = checksums(at, extent.blocks);
-        let is_bad = |&index: &usize| {
-            // A lost page of the summary takes only its own blocks with it.
-            let alone = || checksums(at.plus(index as u32), 1).map(|one| one[0]);
-            let expected = all.as_ref().map_or_else(alone, |all| Some(all[index]));
-            let found = data_checksum(ino, extent.start + index as u64, &data[index]);
-            let mismatch = expected != Some(found) && !unreadable.contains(&index);
-            self.queue.counters.add(Counter::ChecksumErrors, mismatch.into());
-            mismatch || unreadable.contains(&index)
-        };
-        (0..data.len()).filter(is_bad).count() as u64
     }
 }
 

@@ -3,14 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::Volume;
-use crate::counters::Counter;
+use crate::counters::{Counter, Totals};
 use crate::device::Tier;
 use crate::error::Result;
 use crate::format::VERSION;
 use crate::format::op::{Place, cost};
 use crate::meta::footprint;
 use crate::meta::room::Need;
-use crate::meta::state::{POISONED, State};
 use crate::policy::placement::Learned;
 use crate::policy::wear_index;
 use crate::units::{BLOCK_BYTES, Ino, ZoneId};
@@ -49,10 +48,17 @@ pub struct Status {
     pub placement: String,
     /// The victim policy in use, or last used.
     pub victim: String,
-    /// `ok`, `degraded` (damage was met, or zones have failed) or `read-only` (writes are refused).
+    /// `ok`, `degraded` (there is known damage or loss, or zones have failed) or `read-only`
+    /// (writes are refused).
     pub state: String,
     /// Why the state is not `ok`.
     pub last_error: Option<String>,
+    /// The files with bytes that are known to be damaged or lost.
+    #[serde(default)]
+    pub damaged_files: u64,
+    /// When a scrub of the volume in use last ran to its end, in seconds since 1970.
+    #[serde(default)]
+    pub last_scrub: Option<u64>,
     /// The daemon's process id, when a daemon answers.
     pub pid: Option<u32>,
     /// The number of zones.
@@ -111,6 +117,12 @@ pub struct Status {
     pub checksum_errors: u64,
     /// Device commands that failed.
     pub io_errors: u64,
+    /// Writes that a mount refused for lack of space.
+    #[serde(default)]
+    pub refused_writes: u64,
+    /// Bytes that `write` accepted on a mount and the volume could not store. It should stay 0.
+    #[serde(default)]
+    pub dropped_bytes: u64,
     /// How evenly zones have been reset: 1 if all equally often, 1/N if one of N took every reset.
     /// A hard disk's zones are left out.
     pub wear_index: f64,
@@ -223,9 +235,13 @@ impl Volume {
 
     /// The volume's identity, health and counters.
     pub fn status(&self) -> Status {
+        self.status_with(self.core.queue.counters.totals())
+    }
+
+    pub(super) fn status_with(&self, totals: Totals) -> Status {
         let (core, space, learned) = (&self.core, self.space(), self.learned());
         let (superblock, geometry) = (&core.superblock, core.superblock.geometry());
-        let count = |counter| core.queue.counters.get(counter);
+        let count = |counter: Counter| totals[counter];
         let store = core.store.lock();
         let zones = &store.image.zones;
         let failed = |zone: &Zone| matches!(zone.health, Health::Offline | Health::ReadOnly);
@@ -233,28 +249,18 @@ impl Volume {
         let wears = |&(id, zone): &(ZoneId, &Zone)| {
             zone.health == Health::Good && zone.role != Role::Anchor && zones.tier(id) == Tier::Fast
         };
-        let trouble = core.trouble.lock().clone();
-        let (state, last_error) = match (core.queue.failure(), core.read_only_reason.get(), trouble)
-        {
-            _ if matches!(store.state(), State::Poisoned) => ("read-only", Some(POISONED.into())),
-            (Some(failure), ..) => ("read-only", Some(failure.to_owned())),
-            (_, Some(reason), _) => ("read-only", Some(reason.clone())),
-            (.., Some(trouble)) => ("degraded", Some(trouble)),
-            _ if offline_zones > 0 => {
-                ("degraded", Some(format!("{offline_zones} zones have failed")))
-            }
-            _ => ("ok", None),
-        };
         let (user_bytes, device_bytes) = (count(Counter::UserBytes), count(Counter::DeviceBytes));
-        Status {
+        let status = Status {
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
             label: String::from_utf8_lossy(&superblock.label).into(),
             format_version: VERSION,
             backend: core.queue.device().backend().name().into(),
             placement: store.image.policies.placement.clone(),
             victim: store.image.policies.victim.clone(),
-            state: state.into(),
-            last_error,
+            state: String::new(),
+            last_error: None,
+            damaged_files: store.image.damage.files().len() as u64,
+            last_scrub: Some(count(Counter::LastScrub)).filter(|&time| time > 0),
             pid: None,
             zones: geometry.zones,
             zone_size: bytes(geometry.zone_size),
@@ -283,15 +289,20 @@ impl Volume {
             gc_stall_seconds: count(Counter::GcStallMicros) as f64 / 1e6,
             checksum_errors: count(Counter::ChecksumErrors),
             io_errors: count(Counter::IoErrors),
+            refused_writes: count(Counter::RefusedWrites),
+            dropped_bytes: count(Counter::DroppedBytes),
             wear_index: wear_index(zones.iter().filter(wears).map(|(_, zone)| zone.resets)),
-            hdd: self.hdd_status(zones),
+            hdd: self.hdd_status(zones, totals),
             learned,
-        }
+        };
+        drop(store);
+        let (state, last_error) = core.health(offline_zones);
+        Status { state: state.into(), last_error, ..status }
     }
 
-    fn hdd_status(&self, zones: &ZoneTable) -> Option<HddStatus> {
+    fn hdd_status(&self, zones: &ZoneTable, totals: Totals) -> Option<HddStatus> {
         let (pair, member) = self.core.queue.device().pair().zip(self.core.superblock.disk())?;
-        let count = |counter| self.core.queue.counters.get(counter);
+        let count = |counter: Counter| totals[counter];
         let own = zones.iter().filter(|&(id, _)| zones.tier(id) == Tier::Disk);
         Some(HddStatus {
             path: pair.disk_path.clone(),

@@ -1,5 +1,6 @@
 //! Reads zone summaries, and keeps a bounded cache of the checksums in them.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
@@ -24,6 +25,11 @@ pub struct Summary {
 impl Summary {
     /// The owners in one page, from parity if need be. `None` means that they are lost.
     pub fn page(&self, queue: &Queue, page: u32) -> Option<Vec<Owner>> {
+        self.read_page(queue, page, &Cell::default())
+    }
+
+    /// Also sets `damaged` if the device returns wrong bytes. A read that fails may yet succeed.
+    fn read_page(&self, queue: &Queue, page: u32, damaged: &Cell<bool>) -> Option<Vec<Owner>> {
         let at = self.layout.page_address(self.zone, page);
         let mut block = Blocks::zeroed(1);
         if queue.read(at, &mut block).is_ok()
@@ -32,7 +38,8 @@ impl Summary {
             return Some(owners);
         }
         queue.counters.add(Counter::ChecksumErrors, 1);
-        let (stripe, ..) = self.stripe(queue, page);
+        let (stripe, soundness, readable) = self.stripe(queue, page);
+        damaged.set(damaged.get() || readable && soundness != Soundness::Sound);
         let index = page - self.layout.stripe_of(page).0;
         let owners = summary::decode(self.salt, at, &stripe[index as usize]);
         let outcome = if owners.is_some() { "was rebuilt from parity" } else { "is lost" };
@@ -74,21 +81,34 @@ impl ChecksumCache {
     }
 
     /// The checksums of `blocks` data blocks from `at`, or `None` if a page of them is lost.
-    fn get(&self, queue: &Queue, summary: Summary, at: BlockAddr, blocks: u32) -> Option<Vec<u32>> {
+    fn get(
+        &self,
+        queue: &Queue,
+        summary: Summary,
+        at: BlockAddr,
+        blocks: u32,
+        damaged: &Cell<bool>,
+    ) -> Option<Vec<u32>> {
         let mut checksums = Vec::with_capacity(blocks as usize);
         while checksums.len() < blocks as usize {
             let offset = at.offset + checksums.len() as u32;
-            let page = self.page(queue, summary, offset / PAGE_OWNERS)?;
+            let page = self.page(queue, summary, offset / PAGE_OWNERS, damaged)?;
             let rest = &page[(offset % PAGE_OWNERS) as usize..];
             checksums.extend(rest.iter().take(blocks as usize - checksums.len()));
         }
         Some(checksums)
     }
 
-    fn page(&self, queue: &Queue, summary: Summary, page: u32) -> Option<Arc<[u32]>> {
+    fn page(
+        &self,
+        queue: &Queue,
+        summary: Summary,
+        page: u32,
+        damaged: &Cell<bool>,
+    ) -> Option<Arc<[u32]>> {
         let key = (summary.salt, page);
         self.0.get(&key).or_else(|| {
-            let owners = summary.page(queue, page)?;
+            let owners = summary.read_page(queue, page, damaged)?;
             let checksums: Arc<[u32]> = owners.iter().map(|owner| owner.checksum).collect();
             self.0.insert(key, checksums.clone());
             Some(checksums)
@@ -99,6 +119,7 @@ impl ChecksumCache {
 /// Where the owners of a data zone's blocks are to be found. It pins the zone.
 pub struct ZoneOwners {
     source: Source,
+    met_damage: Cell<bool>,
     _pin: Pin,
 }
 
@@ -120,7 +141,7 @@ impl ZoneOwners {
                 Source::Memory { first: at.offset, owners }
             }
         };
-        ZoneOwners { source, _pin: zones.pin(at.zone) }
+        ZoneOwners { source, met_damage: false.into(), _pin: zones.pin(at.zone) }
     }
 
     /// Prepares to look up the blocks of one summary page, the first of which it also returns.
@@ -137,6 +158,14 @@ impl ZoneOwners {
         }
     }
 
+    /// The summary, if looking up checksums has found it damaged.
+    pub fn damaged_summary(&self) -> Option<Summary> {
+        match self.source {
+            Source::Device(summary) if self.met_damage.get() => Some(summary),
+            _ => None,
+        }
+    }
+
     /// The checksums of blocks that were prepared for, or `None` if some are lost.
     pub fn checksums(
         &self,
@@ -146,7 +175,7 @@ impl ZoneOwners {
         blocks: u32,
     ) -> Option<Vec<u32>> {
         match &self.source {
-            Source::Device(summary) => cache.get(queue, *summary, at, blocks),
+            Source::Device(summary) => cache.get(queue, *summary, at, blocks, &self.met_damage),
             Source::Memory { first, owners } => {
                 let owners = owners.get((at.offset - first) as usize..)?.get(..blocks as usize)?;
                 Some(owners.iter().map(|owner| owner.checksum).collect())

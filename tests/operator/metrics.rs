@@ -31,15 +31,24 @@ fn an_unmounted_volumes_metrics_pass_promtool_and_agree_with_its_status() {
     let (text, status) =
         (run(&mut zonal("metrics", &scratch.image())), json("status", &scratch.image()));
     promtool(&scratch, &text);
-    for key in ["user_bytes", "gc_bytes", "metadata_bytes", "device_bytes", "flushes"] {
+    for key in [
+        "user_bytes",
+        "gc_bytes",
+        "metadata_bytes",
+        "device_bytes",
+        "flushes",
+        "refused_writes",
+        "dropped_bytes",
+    ] {
         assert_eq!(values(&text, &format!("{key}_total"), ""), [status[key].as_f64().unwrap()]);
     }
-    for key in ["used_bytes", "capacity_bytes", "free_zones"] {
+    for key in ["used_bytes", "capacity_bytes", "free_zones", "damaged_files", "memory_bytes"] {
         assert_eq!(values(&text, key, ""), [status[key].as_f64().unwrap()]);
     }
     assert_eq!(values(&text, "zones", "").iter().sum::<f64>(), 64.0);
     assert_eq!(values(&text, "state", r#""ok""#), [1.0]);
     assert_eq!(values(&text, "mounted", ""), [0.0]);
+    assert_eq!(values(&text, "last_scrub_timestamp_seconds", ""), [0.0]);
 }
 
 #[test]

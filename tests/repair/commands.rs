@@ -119,26 +119,30 @@ fn a_scrub_finds_damage_to_each_kind_of_metadata_in_short_steps() {
     volume.checkpoint().unwrap();
     rig::put_files(&volume, 50);
     volume.confirm().unwrap();
-    let root = rig::anchor(&device).current;
-    let places = [
-        ("superblock", zonal::units::ZoneId(1).at(0)),
-        ("checkpoint", rig::checkpoint_blocks(&device, &root)[0]),
-        ("journal", rig::journal_blocks(&device, &root)[1]),
-        ("summary", rig::address(&volume, file, 1000).zone.at(63)),
-    ];
-    for (kind, at) in places {
+    for kind in ["superblock", "checkpoint", "journal", "summary"] {
+        rig::put(&volume, &format!("/{kind}"), b"gives the journal two commits");
+        volume.confirm().unwrap();
+        let root = rig::anchor(&device).current;
+        let at = match kind {
+            "superblock" => zonal::units::ZoneId(1).at(0),
+            "checkpoint" => rig::checkpoint_blocks(&device, &root)[0],
+            "journal" => rig::journal_blocks(&device, &root)[1],
+            _ => rig::address(&volume, file, 1000).zone.at(63),
+        };
         device.flip_bit(at, 5000);
         let (mut next, mut problems) = (Some(ScrubCursor::default()), Vec::new());
         while let Some(cursor) = next {
             let before = device.counts();
             let step = volume.scrub(cursor);
             assert!(device.counts().blocks_read - before.blocks_read <= 1100);
-            assert!(device.counts().writes == before.writes && step.damaged_files.is_empty());
+            // Only a new checkpoint is written, and the record of the scrub at its end.
+            let may_write = step.mended || step.next.is_none();
+            assert_eq!(device.counts().writes > before.writes, may_write);
+            assert!(step.damaged_files.is_empty());
             next = step.next;
             problems.extend(step.problems);
         }
         assert!(matches!(&problems[..], [problem] if problem.contains(kind)), "{problems:?}");
-        device.flip_bit(at, 5000);
     }
 }
 

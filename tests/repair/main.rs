@@ -7,6 +7,7 @@ mod checkpoint;
 mod commands;
 mod compatibility;
 mod forge;
+mod health;
 mod hostile;
 mod journal;
 mod programs;

@@ -51,8 +51,9 @@ fn append_unconfirmed(device: Arc<dyn ZonedDevice>, commits: impl Iterator<Item 
     let mut journal = Journal::new(start.epoch, start.lsn, start.at.zone, start.successor);
     for op in commits {
         journal.push(&op);
-        let progress = Op::Progress { now: Default::default(), next_ino: Ino(2), counters: vec![] };
-        journal.seal(&progress, &queue, capacity, || unreachable!("the journal fits one zone"));
+        let progress =
+            |_| Op::Progress { now: Default::default(), next_ino: Ino(2), counters: vec![] };
+        journal.seal(progress, 0, &queue, capacity, || unreachable!("the journal fits one zone"));
         queue.drain().unwrap();
     }
 }

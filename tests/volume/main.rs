@@ -5,6 +5,7 @@ pub mod common;
 
 mod allocator;
 mod costs;
+mod counters;
 mod journal;
 mod memory;
 mod model;

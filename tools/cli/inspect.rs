@@ -1,6 +1,7 @@
 //! `zonal status` and `extents`.
 
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use zonal::Status;
@@ -31,6 +32,17 @@ pub struct FileArgs {
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
+}
+
+/// How long ago a time in seconds since 1970 was.
+fn time_since(time: u64) -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    match now.saturating_sub(time) {
+        seconds @ ..120 => format!("{seconds} s ago"),
+        seconds @ ..7200 => format!("{} minutes ago", seconds / 60),
+        seconds @ ..172_800 => format!("{} hours ago", seconds / 3600),
+        seconds => format!("{} days ago", seconds / 86_400),
+    }
 }
 
 pub fn status(args: &TargetArgs) -> Result<()> {
@@ -68,6 +80,10 @@ pub fn status(args: &TargetArgs) -> Result<()> {
             "Used",
             format!("{} of {} ({fill})", size(status.used_bytes), size(status.capacity_bytes)),
         ),
+        (
+            "Metadata in memory",
+            format!("{} of {}", size(status.memory_bytes), size(status.memory_limit_bytes)),
+        ),
         ("Written by users", size(status.user_bytes)),
         ("Copied by GC", size(status.gc_bytes)),
         ("Metadata", size(status.metadata_bytes)),
@@ -83,6 +99,10 @@ pub fn status(args: &TargetArgs) -> Result<()> {
         ("Wear index", format!("{:.3}", status.wear_index)),
         ("Waited for GC", format!("{:.1} s", status.gc_stall_seconds)),
         ("Errors", format!("{} checksum, {} I/O", status.checksum_errors, status.io_errors)),
+        ("Damaged files", status.damaged_files.to_string()),
+        ("Last scrub", status.last_scrub.map_or("never".into(), time_since)),
+        ("Refused writes", status.refused_writes.to_string()),
+        ("Dropped", size(status.dropped_bytes)),
     ])?;
     if let Some(hdd) = &status.hdd {
         output::line("")?;

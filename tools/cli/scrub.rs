@@ -1,4 +1,4 @@
-//! `zonal scrub`: reads and verifies all of a volume, mounted or not, and changes nothing.
+//! `zonal scrub`: reads and verifies all of a volume, mounted or not, and changes no file.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -28,7 +28,8 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<ExitCode> {
     let report = scrub(&args.target).with_context(|| args.target.display().to_string())?;
     // Data that was given up earlier counts too, until its files are restored or removed.
-    let sound = report.problems.is_empty() && report.damaged_files.is_empty();
+    let sound =
+        report.problems.is_empty() && report.damaged_files.is_empty() && report.repaired.is_empty();
     // The status is the verdict, even if nobody reads the report.
     let _ = if args.json { output::json(&report) } else { print(&args.target, &report) };
     Ok(ExitCode::from(if sound { 0 } else { DAMAGED }))
@@ -53,7 +54,8 @@ fn through_daemon(daemon: &Client, progress: Progress<'_>) -> Result<Report> {
     let mut next = Some(ScrubCursor::default());
     while let Some(cursor) = next {
         let step: ScrubStep = daemon.ask(&Request::Scrub(cursor))?;
-        report.problems.extend(step.problems);
+        let list = if step.mended { &mut report.repaired } else { &mut report.problems };
+        list.extend(step.problems);
         for (inode, (path, lost_bytes)) in step.damaged_files {
             match report.damaged_files.last_mut() {
                 Some(file) if file.inode == inode => file.lost_bytes += lost_bytes,
@@ -75,7 +77,8 @@ fn through_daemon(daemon: &Client, progress: Progress<'_>) -> Result<Report> {
 fn print(target: &Path, report: &Report) -> Result<()> {
     report.lines().try_for_each(|line| output::line(output::printable(&line)))?;
     let verdict = match (report.problems.is_empty(), report.damaged_files.is_empty()) {
-        (true, true) => "no damage",
+        (true, true) if report.repaired.is_empty() => "no damage",
+        (true, true) => "the damage has been repaired; check the device's health",
         (true, false) => "damaged; restore or remove the files above",
         (false, _) => "damaged; run fsck-zonal --data -y while it is not mounted",
     };

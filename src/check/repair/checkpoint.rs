@@ -48,6 +48,10 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
             in_gap = true;
             return Ok(());
         };
+        if op.is_optional() {
+            // A repair verifies all data, so it has no use for records of damage.
+            return Ok(());
+        }
         let position = Position::of(&op);
         if std::mem::take(&mut in_gap) {
             note_gap(&mut draft, last, position);

@@ -96,6 +96,14 @@ pub fn text(status: &Status, zones: &[ZoneInfo], activity: Option<&Activity>) ->
         ("extents", "The extents of all files.", status.extents),
         ("free_zones", "Zones that hold nothing.", status.free_zones),
         ("offline_zones", "Zones that the device can no longer write.", status.offline_zones),
+        ("damaged_files", "Files with known damage or loss.", status.damaged_files),
+        (
+            "last_scrub_timestamp_seconds",
+            "When a scrub last ended, or 0.",
+            status.last_scrub.unwrap_or(0),
+        ),
+        ("memory_bytes", "About the memory that metadata takes.", status.memory_bytes),
+        ("memory_limit_bytes", "The memory that metadata may take.", status.memory_limit_bytes),
         ("user_bytes_total", "File data that users wrote.", status.user_bytes),
         ("gc_bytes_total", "File data that GC copied.", status.gc_bytes),
         ("metadata_bytes_total", "Journal, checkpoints and summaries.", status.metadata_bytes),
@@ -105,6 +113,8 @@ pub fn text(status: &Status, zones: &[ZoneInfo], activity: Option<&Activity>) ->
         ("zones_reclaimed_total", "Data zones that were emptied.", status.zones_reclaimed),
         ("checksum_errors_total", "Blocks that failed their checksums.", status.checksum_errors),
         ("io_errors_total", "Device commands that failed.", status.io_errors),
+        ("refused_writes_total", "Writes refused for lack of space.", status.refused_writes),
+        ("dropped_bytes_total", "Bytes accepted and then not stored.", status.dropped_bytes),
     ] {
         page.family(name, help).one(value);
     }

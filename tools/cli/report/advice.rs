@@ -27,10 +27,14 @@ fn health(status: &Status, advice: &mut Vec<String>) {
     if let Some(error) = &status.last_error {
         advice.push(format!("The volume is {}: {error}.", status.state));
     }
-    if status.checksum_errors > 0 {
+    if status.damaged_files > 0 {
+        advice.push(
+            "Run zonal scrub to list the damaged files, and restore those from a backup.".into(),
+        );
+    } else if status.checksum_errors > 0 {
         advice.push(format!(
-            "Reads have failed their checksums ({} so far). Run zonal scrub to list the damaged \
-             files, and restore those from a backup.",
+            "Reads have failed their checksums ({} so far). No file is known to be damaged \
+             now, and zonal scrub checks them all.",
             status.checksum_errors
         ));
     }
