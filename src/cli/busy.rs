@@ -24,7 +24,6 @@ pub fn when_free<T>(device: &Path, mut open: impl FnMut() -> Result<T>) -> Resul
         }
         let waited = start.elapsed();
         if waited > GRACE {
-            daemons::free_killed(device);
             if let Some(mount) = mount_table::of(device)?.iter().find(|mount| !mount.is_dead()) {
                 let directory = mount.directory.display();
                 return Err(Error::Refused(format!(

@@ -5,50 +5,63 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::Sender;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, Version, WriteFlags,
 };
 
 use super::activity::Operation;
-use super::convert::{self, file_attr, file_type};
-use super::handles::Handles;
-use super::hints::{self, Hints};
-use super::syncs::Syncs;
-use super::waking::Linger;
-use super::{acl, control, seek};
+use super::attributes::TTL;
+use super::caller::Caller;
+use super::convert::{self, GENERATION};
+use super::files::Write;
+use super::handles::Handle;
+use super::options::MountOptions;
+use super::own_mount::BARRIER_FLAG;
+use super::server::{Features, Server};
+use super::{privileges, seek};
 use crate::error::{Error, Result};
 use crate::format::MAX_NAME_BYTES;
 use crate::meta::inode::{FileKind, PERMISSIONS};
+use crate::meta::tree::entry_cost;
 use crate::units::{BLOCK_BYTES, Ino};
 use crate::volume::acl::is_acl;
-use crate::volume::{Attr, DirEntry, NewInode, Seek, SetAttr, Volume};
+use crate::volume::{Attr, NewInode, Seek, SetAttr};
+use crate::zones::budget::metadata_charge;
 
-/// Every change passes through the kernel, so what it has cached never goes stale.
-const TTL: Duration = Duration::from_secs(24 * 3600);
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 /// The most writes and read-aheads that the kernel keeps in flight.
 const MAX_BACKGROUND: u16 = 64;
+/// Asks for `syncfs` to be passed on, which Linux offers from 7.4 on.
+const HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
+/// The protocol of Linux 6.16, whose write-back was the first to wait for the replies.
+const AWAITS_WRITE_BACK: Version = Version(7, 44);
+
+/// The kernel tells its features as the mount is made, and the server needs the mount.
+#[derive(Default)]
+pub struct Startup {
+    pub features: OnceLock<Features>,
+    pub server: OnceLock<Arc<Server>>,
+}
 
 pub struct Adapter {
-    pub volume: Arc<Volume>,
-    pub handles: Arc<Handles>,
-    pub control: control::Server,
-    pub dirty_seeks: Sender<seek::Question>,
-    pub hints: Hints,
-    pub linger: Arc<Linger>,
-    pub syncs: Syncs,
-    /// Whether the kernel is asked to enforce access control lists.
-    pub acl: bool,
+    pub options: MountOptions,
+    pub startup: Arc<Startup>,
+}
+
+impl Deref for Adapter {
+    type Target = Arc<Server>;
+
+    fn deref(&self) -> &Arc<Server> {
+        self.startup.server.get().expect("requests are read only once there is a server")
+    }
 }
 
 /// Replies with the error, or else as the closure-like arm says.
@@ -77,13 +90,6 @@ fn new_inode(
     NewInode { umask, uid, gid, ..NewInode::new(kind, mode & PERMISSIONS) }
 }
 
-/// The name of the thread behind a request, or nothing if it has gone.
-fn thread_name(request: &Request) -> Vec<u8> {
-    let mut name = std::fs::read(format!("/proc/{}/comm", request.pid())).unwrap_or_default();
-    name.pop();
-    name
-}
-
 fn reply_sized(reply: ReplyXattr, size: u32, value: Result<Vec<u8>>) {
     answer!(reply, value, value => match size as usize {
         0 => reply.size(value.len() as u32),
@@ -98,50 +104,54 @@ impl Adapter {
     }
 
     fn reply_entry(&self, reply: ReplyEntry, attr: Result<Attr>) {
-        answer!(reply, self.held(attr), attr => reply.entry(&TTL, &file_attr(&attr), GENERATION))
-    }
-
-    fn reply_created(&self, reply: ReplyCreate, ttl: Duration, flags: i32, attr: Result<Attr>) {
-        answer!(reply, attr, attr => {
-            let handle = self.handles.open(attr.ino, flags);
-            reply.created(&ttl, &file_attr(&attr), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
+        answer!(reply, self.held(attr), attr => {
+            let (ttl, shown) = self.present(&attr);
+            reply.entry_with_ttls(&ttl, &TTL, &shown, GENERATION)
         })
     }
 
-    /// Enough entries from `offset` on to fill `bytes`, of which each takes at least `least`.
-    fn list(
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
+        self.names_changed(self.volume.create(ino(parent), name.as_bytes(), new))
+    }
+
+    /// Opens a file that has just been made. The kernel keeps its attributes no longer than `most`.
+    fn reply_created(
         &self,
-        directory: Ino,
-        offset: u64,
-        bytes: usize,
-        least: usize,
-    ) -> Result<Vec<DirEntry>> {
-        let mut entries = Vec::new();
-        for (cookie, name) in
-            [(1, "."), (2, "..")].into_iter().filter(|&(cookie, _)| cookie > offset)
-        {
-            let attr = self.volume.lookup(directory, name.as_bytes())?;
-            entries.push(DirEntry { cookie, name: name.into(), attr });
-        }
-        entries.extend(self.volume.read_dir(directory, offset, bytes / least + 1)?);
-        Ok(entries)
+        reply: ReplyCreate,
+        caller: &Caller,
+        flags: i32,
+        most: Duration,
+        attr: Result<Attr>,
+    ) {
+        answer!(reply, attr, attr => {
+            let (handle, flags) = Server::open(self, attr.ino, caller, flags);
+            let (ttl, shown) = self.present(&attr);
+            reply.created_with_ttls(&ttl.min(most), &most, &shown, GENERATION, handle, flags)
+        })
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let mut wanted = InitFlags::FUSE_WRITEBACK_CACHE
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        let mut wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_HAS_IOCTL_DIR;
-        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.acl);
+            | InitFlags::FUSE_HAS_IOCTL_DIR
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
+            | HAS_SYNCFS;
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback);
+        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.options.acl);
+        let granted = wanted & config.capabilities();
+        self.startup.features.get_or_init(|| Features {
+            maps_direct_handles: granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP),
+            awaits_write_back: config.kernel_abi() >= AWAITS_WRITE_BACK,
+        });
         let refused =
             |what: &dyn std::fmt::Debug| io::Error::other(format!("FUSE refused {what:?}"));
-        config.add_capabilities(wanted & config.capabilities()).map_err(|flags| refused(&flags))?;
+        config.add_capabilities(granted).map_err(|flags| refused(&flags))?;
         config.set_max_background(MAX_BACKGROUND).map(drop).map_err(|limit| refused(&limit))
     }
 
@@ -154,14 +164,20 @@ impl Filesystem for Adapter {
         self.volume.release(ino(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: Option<FileHandle>,
+        reply: ReplyAttr,
+    ) {
         let _linger = self.linger.after_reply();
-        answer!(reply, self.volume.attr(ino(node)), attr => reply.attr(&TTL, &file_attr(&attr)))
+        self.get_attributes(ino(node), Caller::of(request), handle.map(Handle::from), reply);
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         permissions: Option<u32>,
         uid: Option<u32>,
@@ -170,7 +186,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -181,7 +197,11 @@ impl Filesystem for Adapter {
         let _linger = self.linger.after_reply();
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, drop_privileges };
-        answer!(reply, self.volume.set_attr(ino(node), &change), attr => reply.attr(&TTL, &file_attr(&attr)))
+        let attr = self.set_attributes(ino(node), &Caller::of(request), change, handle.is_some());
+        answer!(reply, attr, attr => {
+            let (ttl, shown) = self.present(&attr);
+            reply.attr(&ttl, &shown)
+        })
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -201,10 +221,7 @@ impl Filesystem for Adapter {
     ) {
         let kind = FileKind::of_mode(mode).ok_or_else(|| Error::invalid("no such file type"));
         let new = kind.map(|kind| NewInode { rdev, ..new_inode(kind, mode, umask, owner) });
-        self.reply_entry(
-            reply,
-            new.and_then(|new| self.volume.create(ino(parent), name.as_bytes(), &new)),
-        );
+        self.reply_entry(reply, new.and_then(|new| self.make(parent, name, &new)));
     }
 
     fn mkdir(
@@ -219,7 +236,7 @@ impl Filesystem for Adapter {
     ) {
         let _linger = self.linger.after_reply();
         let new = new_inode(FileKind::Directory, mode, umask, owner);
-        self.reply_entry(reply, self.volume.create(ino(parent), name.as_bytes(), &new));
+        self.reply_entry(reply, self.make(parent, name, &new));
     }
 
     fn symlink(
@@ -233,7 +250,7 @@ impl Filesystem for Adapter {
     ) {
         let target = target.as_os_str().as_bytes();
         let new = NewInode { target, ..new_inode(FileKind::Symlink, 0o777, 0, owner) };
-        self.reply_entry(reply, self.volume.create(ino(parent), name.as_bytes(), &new));
+        self.reply_entry(reply, self.make(parent, name, &new));
     }
 
     fn create(
@@ -249,14 +266,16 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _linger = self.linger.after_reply();
-        let _timer = self.control.meter.time(Operation::Create);
-        let thread = (request.pid(), &thread_name(request)[..]);
+        let _timer = self.meter.time(Operation::Create);
+        let caller = Caller::of(request);
+        let thread = (caller.thread, &caller.name()[..]);
         let new = NewInode { thread, ..new_inode(FileKind::File, mode, umask, owner) };
-        let attr = self.held(self.volume.create(ino(parent), name.as_bytes(), &new));
+        let attr =
+            self.held(self.check_open(&caller, flags).and_then(|()| self.make(parent, name, &new)));
         if let Ok(attr) = &attr {
             self.hints.opened(attr.ino, Some((ino(parent), name)));
         }
-        self.reply_created(reply, TTL, flags, attr);
+        self.reply_created(reply, &caller, flags, TTL, attr);
     }
 
     fn tmpfile(
@@ -270,27 +289,31 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let thread = (request.pid(), &thread_name(request)[..]);
+        let caller = Caller::of(request);
+        let thread = (caller.thread, &caller.name()[..]);
         let new = NewInode { thread, ..new_inode(FileKind::File, mode, umask, owner) };
         // The kernel takes one link off the inode that it is given.
-        let attr =
-            self.volume.create_unnamed(ino(parent), &new).map(|attr| Attr { nlink: 1, ..attr });
-        self.reply_created(reply, Duration::ZERO, flags, attr);
+        let attr = self
+            .check_open(&caller, flags)
+            .and_then(|()| self.volume.create_unnamed(ino(parent), &new));
+        let attr = attr.map(|attr| Attr { nlink: 1, ..attr });
+        self.reply_created(reply, &caller, flags, Duration::ZERO, attr);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.reply_entry(reply, self.volume.link(ino(node), ino(parent), name.as_bytes()));
+        let attr = self.volume.link(ino(node), ino(parent), name.as_bytes());
+        self.reply_entry(reply, self.names_changed(attr));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _linger = self.linger.after_reply();
-        let _timer = self.control.meter.time(Operation::Unlink);
+        let _timer = self.meter.time(Operation::Unlink);
         self.volume.removed_by(request.pid());
-        answer!(reply, self.volume.unlink(ino(parent), name.as_bytes()))
+        answer!(reply, self.names_changed(self.volume.unlink(ino(parent), name.as_bytes())))
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.volume.remove_dir(ino(parent), name.as_bytes()))
+        answer!(reply, self.names_changed(self.volume.remove_dir(ino(parent), name.as_bytes())))
     }
 
     fn rename(
@@ -301,75 +324,89 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _linger = self.linger.after_reply();
-        let _timer = self.control.meter.time(Operation::Rename);
+        let _timer = self.meter.time(Operation::Rename);
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
-        answer!(
-            reply,
-            convert::rename_mode(flags).and_then(|mode| self.volume.rename(from, to, mode))
-        )
+        let whiteout = whiteout_owner.map(|owner| new_inode(FileKind::CharDevice, 0, 0, owner));
+        let rename = |mode| self.volume.rename_leaving(whiteout.as_ref(), from, to, mode);
+        answer!(reply, self.names_changed(convert::rename_mode(flags).and_then(rename)))
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _linger = self.linger.after_reply();
-        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            self.hints.opened(ino(node), None);
-        }
-        reply.opened(self.handles.open(ino(node), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+        let caller = Caller::of(request);
+        answer!(reply, self.check_open(&caller, flags.0), () => {
+            let (number, flags) = Server::open(self, ino(node), &caller, flags.0);
+            if let Handle { writable: true, own: false, .. } = number.into() {
+                self.hints.opened(ino(node), None);
+                self.writers_changed(ino(node));
+            }
+            reply.opened(number, flags)
+        })
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let _linger = self.linger.after_reply();
-        let _timer = self.control.meter.time(Operation::Read);
-        let bytes = self.volume.read_bytes(ino(node), offset, size as usize);
-        answer!(reply, bytes, bytes => {
-            self.control.meter.count_read(bytes.as_slice().len());
-            reply.data(bytes.as_slice())
-        })
+        let _timer = self.meter.time(Operation::Read);
+        // Only a read that bypasses the page cache names the owner of locks.
+        if Handle::from(handle).direct
+            && lock_owner.is_none()
+            && let Err(error) = self.reserve_for_mapping(ino(node), offset, size.into())
+        {
+            return reply.error(error.into());
+        }
+        match self.volume.read_bytes(ino(node), offset, size as usize) {
+            Ok(bytes) => {
+                self.meter.count_read(bytes.as_slice().len());
+                reply.data(bytes.as_slice());
+            }
+            Err(_) if self.is_about_to_be_overwritten(ino(node), &Caller::of(request), offset) => {
+                reply.data(&vec![0; size as usize]);
+            }
+            Err(error) => reply.error(error.into()),
+        }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
-        flags: WriteFlags,
-        _: OpenFlags,
+        kind: WriteFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let _linger = self.linger.after_reply();
-        let _timer = self.control.meter.time(Operation::Write);
-        let mut result = Ok(());
-        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            result = self.volume.drop_privileges(ino(node));
+        let _timer = self.meter.time(Operation::Write);
+        if kind.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            let stored = self.write_back(ino(node), offset, data);
+            return answer!(reply, stored, () => reply.written(data.len() as u32));
         }
-        // The kernel set the times when it cached the pages, and sends them itself.
-        let touch = !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let result = result.and_then(|()| {
-            self.volume.write_at(
-                ino(node),
-                offset,
-                data,
-                crate::volume::WriteMode { touch, overdraft: false },
-            )
-        });
-        answer!(reply, result, () => reply.written(data.len() as u32))
+        let write = Write {
+            ino: ino(node),
+            offset,
+            caller: Caller::of(request),
+            handle: handle.into(),
+            flags: flags.0,
+            drops_privileges: kind.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        Server::write(self, write, data, reply);
     }
 
     /// The kernel writes a file's pages back at close whatever we say, and this answer stops it asking.
@@ -388,20 +425,12 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _linger = self.linger.after_reply();
-        self.handles.close(ino(node), handle);
-        if !self.handles.may_be_dirty(ino(node)) {
-            self.hints.closed(ino(node));
-        }
+        self.close(ino(node), handle.into());
         self.control.close(handle);
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _linger = self.linger.after_reply();
-        self.syncs.answer(&self.volume, &self.control.meter, reply);
-    }
-
-    fn fsyncdir(
+    fn fsync(
         &self,
         request: &Request,
         node: INodeNo,
@@ -409,15 +438,31 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.fsync(request, node, handle, false, reply);
+        let _linger = self.linger.after_reply();
+        Server::fsync(self, ino(node), &Caller::of(request), handle.into(), reply);
     }
 
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _linger = self.linger.after_reply();
+        self.syncs.answer(&self.volume, &self.meter, reply);
+    }
+
+    /// The kernel has only begun to write its pages back, and waiting for them needs this thread.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(reply, self.volume.sync())
+        let server = Arc::clone(self);
+        // If no thread starts, dropping the reply answers EIO.
+        let _ = std::thread::Builder::new().name("zonal-syncfs".into()).spawn(move || {
+            server.cache.write_back_all();
+            answer!(reply, server.volume.sync())
+        });
     }
 
-    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.handles.open(ino(node), libc::O_RDONLY), FopenFlags::empty());
+    fn opendir(&self, request: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let barrier = flags.0 & BARRIER_FLAG != 0 && self.is_own(request.pid());
+        reply.opened(
+            self.handles.number(Handle { barrier, ..Handle::default() }),
+            FopenFlags::empty(),
+        );
     }
 
     fn readdir(
@@ -426,16 +471,9 @@ impl Filesystem for Adapter {
         node: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        answer!(reply, self.list(ino(node), offset, reply.remaining_capacity(), 32), entries => {
-            for DirEntry { cookie, name, attr } in entries {
-                if reply.add(INodeNo(attr.ino.0), cookie, file_type(attr.kind), OsStr::from_bytes(&name)) {
-                    break;
-                }
-            }
-            reply.ok()
-        })
+        self.list(ino(node), offset, reply);
     }
 
     fn readdirplus(
@@ -444,23 +482,10 @@ impl Filesystem for Adapter {
         node: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
         let _linger = self.linger.after_reply();
-        answer!(reply, self.list(ino(node), offset, reply.remaining_capacity(), 160), entries => {
-            for DirEntry { cookie, name, attr } in entries {
-                let (number, text) = (INodeNo(attr.ino.0), OsStr::from_bytes(&name));
-                if reply.add(number, cookie, text, &TTL, &file_attr(&attr), GENERATION) {
-                    break;
-                }
-                // The kernel counts a lookup for all but these two. It has the directory locked, so
-                // the inode cannot have gone.
-                if text != "." && text != ".." {
-                    let _ = self.volume.hold(attr.ino);
-                }
-            }
-            reply.ok()
-        })
+        self.list_with_attributes(ino(node), offset, reply);
     }
 
     fn releasedir(
@@ -473,6 +498,9 @@ impl Filesystem for Adapter {
     ) {
         self.control.close(handle);
         reply.ok();
+        if Handle::from(handle).barrier {
+            self.cache.mount.arrive_at_barrier();
+        }
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -502,17 +530,23 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        if self.acl && is_acl(name.as_bytes()) {
-            let keep = self.volume.attr(ino(node)).map(|file| acl::keeps_setgid(request, &file));
-            let set = |keep| self.volume.set_acl(ino(node), name.as_bytes(), Some(value), keep);
-            return answer!(reply, keep.and_then(set));
-        }
+        let is_acl = self.options.acl && is_acl(name.as_bytes());
         // Stored as plain bytes, an ACL that the kernel ignores would look set and restrict nobody.
-        if name.as_bytes().starts_with(b"system.") {
+        if name.as_bytes().starts_with(b"system.") && !is_acl {
             return reply.error(Error::Unsupported.into());
         }
-        let set = |mode| self.volume.set_xattr(ino(node), name.as_bytes(), value, mode);
-        answer!(reply, convert::xattr_mode(flags).and_then(set))
+        let (server, caller, ino) = (Arc::clone(self), Caller::of(request), ino(node));
+        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
+        let bytes = metadata_charge(entry_cost(&name, &value)) * BLOCK_BYTES;
+        self.with_space(bytes, reply, move || {
+            let volume = &server.volume;
+            server.changed(if is_acl {
+                let keeps_setgid = privileges::may_keep_setgid(&caller, &volume.attr(ino)?);
+                volume.set_acl(ino, &name, Some(&value), keeps_setgid)
+            } else {
+                volume.set_xattr(ino, &name, &value, convert::xattr_mode(flags)?)
+            })
+        });
     }
 
     fn getxattr(
@@ -524,8 +558,10 @@ impl Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let _linger = self.linger.after_reply();
-        if name == hints::BEFORE_FIRST_WRITE {
-            self.hints.before_write(&self.volume, ino(node), request.pid());
+        // The kernel asks this before the first write after it has been given attributes.
+        if name == privileges::CAPABILITIES && !self.is_own(request.pid()) {
+            self.space.write_announced(ino(node));
+            self.hints.before_write(&self.volume, &self.handles, ino(node), &Caller::of(request));
         }
         reply_sized(reply, size, self.volume.xattr(ino(node), name.as_bytes()));
     }
@@ -539,7 +575,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.volume.remove_xattr(ino(node), name.as_bytes()))
+        answer!(reply, self.changed(self.volume.remove_xattr(ino(node), name.as_bytes())))
     }
 
     fn fallocate(
@@ -552,13 +588,13 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocate = |mode| self.volume.allocate(ino(node), offset, length, mode);
-        answer!(reply, convert::allocate_mode(mode).and_then(allocate))
+        let mode = convert::allocate_mode(mode);
+        answer!(reply, mode, mode => self.allocate(ino(node), offset, length, mode, reply))
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: i64,
@@ -568,9 +604,9 @@ impl Filesystem for Adapter {
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
         let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         let question = seek::Question { ino: ino(node), offset, target, reply };
-        if self.handles.may_be_dirty(question.ino) {
-            // If nobody receives it, dropping the question answers EIO.
-            let _ = self.dirty_seeks.send(question);
+        if self.handles.has_writers(ino(node)) {
+            self.seeks
+                .ask(question, self.handles.may_be_leased_by(ino(node), &Caller::of(request)));
         } else {
             question.answer(&self.volume);
         }
@@ -587,7 +623,8 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        match self.control.ioctl(&self.volume, (request.uid(), ino(node), handle), command, input) {
+        let answer = |question| self.answer(question, ino(node));
+        match self.control.ioctl(request.uid(), handle, command, input, answer) {
             Ok(output) => reply.ioctl(output.len() as i32, &output),
             Err(errno) => reply.error(errno),
         }

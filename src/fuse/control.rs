@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::activity::{Activity, Meter};
+use super::activity::Activity;
+use super::options::SyncOptions;
 use crate::error::{Error, Result};
 use crate::units::Ino;
 use crate::volume::Volume;
@@ -44,6 +45,20 @@ pub enum Request {
     Extents,
     /// One step of garbage collection.
     Compact(crate::volume::Compaction),
+    /// The mount's options, as a remount needs them.
+    Options,
+    /// Changes `sync` and `dirsync`.
+    SetSync(SyncOptions),
+}
+
+/// The answer to [`Request::Options`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CurrentOptions {
+    /// As they were given when the daemon started.
+    pub given: Vec<String>,
+    pub sync: SyncOptions,
+    /// Whether the kernel's `sync` flag must stay set, because the volume is nearly full.
+    pub needs_sync_flag: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,11 +79,12 @@ impl Request {
             Request::Cohorts => encode(&volume.cohorts()),
             Request::Activity => encode(&None::<Activity>),
             Request::Extents => encode(&volume.extents(ino)?),
+            Request::Options | Request::SetSync(_) => Err(Error::invalid("it is not mounted")),
         }
     }
 }
 
-fn encode(answer: &impl Serialize) -> Result<Vec<u8>> {
+pub(super) fn encode(answer: &impl Serialize) -> Result<Vec<u8>> {
     Ok(serde_json::to_vec(&Ok::<_, ()>(answer)).map_err(io::Error::from)?)
 }
 
@@ -80,34 +96,29 @@ pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
 
 /// The daemon's end.
 #[derive(Default)]
-pub(super) struct Server {
-    pub meter: Meter,
+pub(super) struct Channel {
     /// What each handle has yet to fetch.
     answers: Mutex<HashMap<u64, std::collections::VecDeque<u8>>>,
 }
 
-impl Server {
+impl Channel {
     /// Returns the data for the caller. Only root and the user who mounted may ask.
     pub fn ioctl(
         &self,
-        volume: &Volume,
-        (uid, ino, handle): (Option<u32>, Ino, FileHandle),
+        uid: Option<u32>,
+        handle: FileHandle,
         command: u32,
         input: &[u8],
+        answer: impl FnOnce(Request) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>, Errno> {
         match command {
             ASK | FETCH if uid != Some(0) && uid != Some(nix::unistd::geteuid().as_raw()) => {
                 Err(Errno::EPERM)
             }
             ASK => {
-                let answer = parse(input)
-                    .and_then(|request| match request {
-                        Request::Activity => encode(&self.meter.activity(volume.is_writable())),
-                        _ => request.answer(volume, ino, Some(std::process::id())),
-                    })
-                    .unwrap_or_else(|error| {
-                        serde_json::json!({ "Err": error.to_string() }).to_string().into()
-                    });
+                let answer = parse(input).and_then(answer).unwrap_or_else(|error| {
+                    serde_json::json!({ "Err": error.to_string() }).to_string().into()
+                });
                 self.answers.lock().insert(handle.0, answer.into());
                 Ok(Vec::new())
             }

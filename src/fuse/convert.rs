@@ -2,12 +2,15 @@
 
 use std::time::SystemTime;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, TimeOrNow};
 
 use crate::error::{Error, Result};
 use crate::meta::inode::FileKind;
-use crate::units::BLOCK_SIZE;
+use crate::units::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::{Allocate, Attr, RenameMode, XattrMode};
+
+/// Inode numbers are never reused.
+pub const GENERATION: Generation = Generation(0);
 
 impl From<Error> for Errno {
     fn from(error: Error) -> Errno {
@@ -49,7 +52,8 @@ pub fn file_attr(attr: &Attr) -> FileAttr {
     let Attr { size, atime, mtime, ctime, nlink, uid, gid, rdev, .. } = *attr;
     FileAttr {
         ino: INodeNo(attr.ino.0),
-        size,
+        // Some programs take a directory of size 0 for an empty one.
+        size: if attr.kind == FileKind::Directory { BLOCK_BYTES } else { size },
         blocks: attr.allocated / 512,
         atime,
         mtime,
@@ -74,7 +78,7 @@ pub fn time(time: TimeOrNow) -> SystemTime {
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),

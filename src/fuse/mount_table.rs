@@ -1,10 +1,13 @@
 //! Finds Zonal's mounts in the kernel's table, without touching them: a dead one would fail a stat.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::{CString, OsString};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
+
+use crate::units::Ino;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -18,9 +21,13 @@ pub struct Mount {
 impl Mount {
     /// Whether its daemon has gone. Unlike stat, statfs is never answered from a cache.
     pub fn is_dead(&self) -> bool {
-        super::daemons::are_killed(&self.device)
-            || nix::sys::statvfs::statvfs(&self.directory)
-                .is_err_and(|errno| is_dead(&errno.into()))
+        nix::sys::statvfs::statvfs(&self.directory).is_err_and(|errno| is_dead(&errno.into()))
+    }
+
+    /// The file system's device number, as `stat` gives it.
+    pub fn device_number(&self) -> Option<u64> {
+        let (major, minor) = self.id.split_once(':')?;
+        Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
     }
 }
 
@@ -49,6 +56,34 @@ pub fn of(device: &Path) -> io::Result<Vec<Mount>> {
     let mut mounts = mounts()?;
     mounts.retain(|mount| wanted.is_some() && identity(&mount.device) == wanted);
     Ok(mounts)
+}
+
+/// The mounts of the file system with that device number, oldest first.
+pub fn with_device(number: u64) -> io::Result<Vec<Mount>> {
+    let mut mounts = mounts()?;
+    mounts.retain(|mount| mount.device_number() == Some(number));
+    Ok(mounts)
+}
+
+/// The device and inode numbers of what is at `path`. No file system is asked.
+pub fn identify(path: &Path) -> Option<(u64, Ino)> {
+    let found = cached_status(libc::AT_FDCWD, path, 0)?;
+    Some((libc::makedev(found.stx_dev_major, found.stx_dev_minor), Ino(found.stx_ino)))
+}
+
+/// The size that the kernel has for a file, which counts its dirty pages.
+pub fn cached_size(file: &fs::File) -> Option<u64> {
+    cached_status(file.as_raw_fd(), "".as_ref(), libc::AT_EMPTY_PATH).map(|found| found.stx_size)
+}
+
+fn cached_status(directory: RawFd, path: &Path, flags: i32) -> Option<libc::statx> {
+    let path = CString::new(path.as_os_str().as_bytes()).ok()?;
+    let (flags, wanted) = (flags | libc::AT_STATX_DONT_SYNC, libc::STATX_INO | libc::STATX_SIZE);
+    // SAFETY: all zeros are a valid `statx`, which the call fills, and the path is a C string.
+    unsafe {
+        let mut found: libc::statx = std::mem::zeroed();
+        (libc::statx(directory, path.as_ptr(), flags, wanted, &raw mut found) == 0).then_some(found)
+    }
 }
 
 /// The canonical path, even of a mount point whose daemon is dead.

@@ -1,11 +1,14 @@
 //! Mount options, as `-o` and fstab give them.
 
-use fuser::MountOption;
+use std::path::PathBuf;
 
-use crate::cli::parse_size;
+use fuser::MountOption;
+use serde::{Deserialize, Serialize};
+
 use crate::device::Backend;
 use crate::device::mios::Mode;
 use crate::error::{Error, Result};
+use crate::units::parse_size;
 use crate::volume::Options;
 
 /// Options that mean something to mount(8) or the boot process, or that ask for what always holds.
@@ -40,20 +43,34 @@ const IGNORED: &[&str] = &[
 /// Request threads block in fsync and on the device, so there are more of them than cores.
 const DEFAULT_THREADS: usize = 8;
 
+/// Which changes are durable by the time that their call returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SyncOptions {
+    /// `sync`.
+    pub all: bool,
+    /// `dirsync`.
+    pub names: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct MountOptions {
     pub volume: Options,
     /// What the daemon sets its `oom_score_adj` to.
     pub oom_score_adj: Option<i16>,
+    /// Where the daemon logs, in place of the system log.
+    pub log: Option<PathBuf>,
+    pub sync: SyncOptions,
+    /// The options as they were given.
+    pub(super) given: Vec<String>,
+    pub(super) writeback: bool,
     pub(super) allow_other: bool,
     pub(super) threads: usize,
     pub(super) linger: bool,
-    suid: bool,
+    pub(super) suid: bool,
     dev: bool,
     exec: bool,
     pub(super) acl: bool,
     atime: bool,
-    sync: bool,
 }
 
 impl MountOptions {
@@ -62,6 +79,10 @@ impl MountOptions {
         let mut options = MountOptions {
             volume: Options::default(),
             oom_score_adj: None,
+            log: None,
+            sync: SyncOptions::default(),
+            given: Vec::new(),
+            writeback: true,
             allow_other: nix::unistd::geteuid().is_root(),
             threads: DEFAULT_THREADS,
             linger: true,
@@ -70,7 +91,6 @@ impl MountOptions {
             exec: true,
             acl: true,
             atime: true,
-            sync: false,
         };
         lists.into_iter().flat_map(|list| list.split(',')).try_for_each(|one| options.set(one))?;
         options.volume.check()?;
@@ -78,6 +98,7 @@ impl MountOptions {
     }
 
     fn set(&mut self, option: &str) -> Result<()> {
+        self.given.push(option.into());
         let volume = &mut self.volume;
         let on = !option.starts_with("no");
         match option.split_once('=').map_or((option, None), |(key, value)| (key, Some(value))) {
@@ -105,7 +126,10 @@ impl MountOptions {
             ("exec" | "noexec", None) => self.exec = on,
             ("acl" | "noacl", None) => self.acl = on,
             ("atime" | "noatime", None) => self.atime = on,
-            ("sync" | "async", None) => self.sync = option == "sync",
+            ("sync" | "async", None) => self.sync.all = option == "sync",
+            ("dirsync", None) => self.sync.names = true,
+            ("writeback" | "nowriteback", None) => self.writeback = on,
+            ("log", Some(path)) if !path.is_empty() => self.log = Some(path.into()),
             ("comment" | "user", Some(_)) => {}
             (key, None) if IGNORED.contains(&key) => {}
             _ if option.starts_with("x-") || option.starts_with("X-") => {}
@@ -118,18 +142,55 @@ impl MountOptions {
         Ok(())
     }
 
+    /// Only those that differ from the default, since fusermount3 knows fewer of the others.
     pub(super) fn kernel_flags(&self, read_only: bool) -> Vec<MountOption> {
         use MountOption::*;
-        let either = |flag, yes, no| if flag { yes } else { no };
-        vec![
-            DefaultPermissions,
-            either(read_only, RO, RW),
-            either(self.suid, Suid, NoSuid),
-            either(self.dev, Dev, NoDev),
-            either(self.exec, Exec, NoExec),
-            either(self.atime, Atime, NoAtime),
-            either(self.sync, Sync, Async),
-        ]
+        let flags = [
+            (true, DefaultPermissions),
+            (read_only, RO),
+            (self.suid, Suid),
+            (self.dev, Dev),
+            (!self.exec, NoExec),
+            (!self.atime, NoAtime),
+            (self.sync.all, Sync),
+            (self.sync.names, DirSync),
+        ];
+        flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect()
+    }
+
+    /// Checks that the user who is mounting can have these options.
+    pub fn check_allowed(&self) -> Result<()> {
+        match [(self.suid, "suid"), (self.dev, "dev")].into_iter().find(|&(on, _)| on) {
+            Some((_, option)) if !nix::unistd::geteuid().is_root() => {
+                Err(Error::Refused(format!("only root may mount with {option}; leave it out")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether access times were asked for that the kernel gives no FUSE mount.
+    pub fn wants_strict_atime(&self) -> bool {
+        self.given.iter().any(|option| option == "strictatime")
+    }
+
+    /// The address space that a daemon with these options needs before it holds any metadata.
+    pub fn address_space(&self) -> u64 {
+        /// A buffer for the largest request, which is fuser's choice, and a stack.
+        const THREAD_BYTES: u64 = 19 << 20;
+        /// The program, the other threads, and the blocks on their way to the device.
+        const BASE_BYTES: u64 = 256 << 20;
+        (self.threads as u64 * THREAD_BYTES + BASE_BYTES).saturating_add(self.volume.cache_bytes)
+    }
+
+    /// Whether a daemon that was started with these options does what `other` asks. What a remount
+    /// can change is left out.
+    pub fn runs_as(&self, other: &MountOptions) -> bool {
+        let fixed = |options: &MountOptions| {
+            let MountOptions { log, writeback, allow_other, threads, linger, acl, .. } = options;
+            let volume = Options { read_only: false, ..options.volume.clone() };
+            format!("{volume:?} {log:?} {writeback} {allow_other} {threads} {linger} {acl}")
+        };
+        fixed(self) == fixed(other)
     }
 }
 

@@ -2,13 +2,16 @@
 //!
 //! The kernel asks without writing its dirty pages back first, so a hole in the volume may be data
 //! in the cache, and a `cp` that believed us would skip it. For a file that is open for writing,
-//! the pages from the first hole on are therefore invalidated, which writes them back.
+//! the pages from the first hole on are therefore written back. The caller holds the inode's lock
+//! meanwhile, and so stops the file's writers. A file that only grows needs no write-back.
 
-use std::sync::mpsc::Receiver;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
 
-use fuser::{Errno, INodeNo, Notifier, ReplyLseek};
+use fuser::{Errno, ReplyLseek};
 
-use crate::units::Ino;
+use super::page_cache::PageCache;
+use crate::units::{BLOCK_BYTES, Ino};
 use crate::volume::{Seek, Volume};
 
 pub struct Question {
@@ -21,22 +24,53 @@ pub struct Question {
 impl Question {
     pub fn answer(self, volume: &Volume) {
         match volume.seek(self.ino, self.offset, self.target) {
-            Ok(Some(offset)) => self.reply.offset(offset as i64),
-            Ok(None) => self.reply.error(Errno::ENXIO),
+            Ok(found) => self.answer_with(found),
             Err(error) => self.reply.error(error.into()),
+        }
+    }
+
+    fn answer_with(self, found: Option<u64>) {
+        match found {
+            Some(offset) => self.reply.offset(offset as i64),
+            None => self.reply.error(Errno::ENXIO),
+        }
+    }
+
+    fn answer_after_write_back(self, volume: &Volume, cache: &PageCache, may_be_leased: bool) {
+        let Question { ino, offset, target, .. } = self;
+        let hole = volume.seek(ino, offset, Seek::Hole).ok().flatten().unwrap_or(offset);
+        if target == Seek::Data && hole > offset {
+            return self.answer_with(Some(offset));
+        }
+        // A last block that is stored in part is data, whether or not its page is dirty.
+        let whole_blocks = hole.next_multiple_of(BLOCK_BYTES);
+        let unstored = if hole > offset { whole_blocks } else { offset - offset % BLOCK_BYTES };
+        match cache.write_back_from(ino, hole, unstored, may_be_leased) {
+            Some(size) if offset >= size => self.answer_with(None),
+            Some(size) => self.answer_with(Some(if target == Seek::Hole { size } else { offset })),
+            None => self.answer(volume),
         }
     }
 }
 
-/// Writing back needs request threads, so a thread of its own waits for it. Each question has a
-/// caller blocked on it, which bounds the queue.
-pub fn answer_after_writeback(questions: Receiver<Question>, volume: &Volume, kernel: &Notifier) {
-    for question in questions {
-        let Question { ino, offset, .. } = question;
-        let hole = volume.seek(ino, offset, Seek::Hole).ok().flatten().unwrap_or(offset);
-        match kernel.inval_inode(INodeNo(ino.0), hole as i64, 0) {
-            Ok(()) => question.answer(volume),
-            Err(_) => question.reply.error(Errno::EIO),
-        }
+/// A thread that waits for write-back, which needs the request threads. Each question has a caller
+/// blocked on it, which bounds the queue.
+pub struct Seeks(Sender<(Question, bool)>);
+
+impl Seeks {
+    pub fn start(volume: Arc<Volume>, cache: Arc<PageCache>) -> std::io::Result<Seeks> {
+        let (sender, questions) = mpsc::channel::<(Question, bool)>();
+        std::thread::Builder::new().name("zonal-seek".into()).spawn(move || {
+            for (question, may_be_leased) in questions {
+                question.answer_after_write_back(&volume, &cache, may_be_leased);
+            }
+        })?;
+        Ok(Seeks(sender))
+    }
+
+    /// For a file that may have dirty pages.
+    pub fn ask(&self, question: Question, may_be_leased: bool) {
+        // If nobody receives it, dropping the question answers EIO.
+        let _ = self.0.send((question, may_be_leased));
     }
 }

@@ -7,7 +7,6 @@
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -38,7 +37,7 @@ pub fn ask_for_short_slices() {
 
 pub struct Linger {
     /// The connection to the kernel. Without it no thread lingers.
-    device: OnceLock<OwnedFd>,
+    device: Option<OwnedFd>,
     start: Instant,
     /// When the latest reply was sent, in nanoseconds from `start`.
     replied: AtomicU64,
@@ -55,19 +54,15 @@ pub struct AfterReply<'a> {
 }
 
 impl Linger {
-    pub fn new() -> Linger {
+    pub fn new(device: Option<OwnedFd>) -> Linger {
         Linger {
-            device: OnceLock::new(),
+            device,
             start: Instant::now(),
             replied: AtomicU64::new(0),
             load: Mutex::default(),
             loadavg: File::open("/proc/loadavg").ok(),
             cores: std::thread::available_parallelism().map_or(1, usize::from),
         }
-    }
-
-    pub fn watch(&self, device: OwnedFd) {
-        self.device.get_or_init(|| device);
     }
 
     /// Called as a request is taken. One that comes alone is not lingered after.
@@ -101,7 +96,7 @@ impl Drop for AfterReply<'_> {
         let now = start.elapsed();
         replied.store(now.as_nanos() as u64, Relaxed);
         let worthwhile = |_: &_| self.follows_closely && self.linger.has_spare_core(now);
-        let Some(device) = device.get().filter(worthwhile) else { return };
+        let Some(device) = device.as_ref().filter(worthwhile) else { return };
         let mut requests = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
         while poll(&mut requests, PollTimeout::ZERO) == Ok(0) && start.elapsed() < now + WINDOW {
             std::thread::yield_now();

@@ -127,14 +127,6 @@ impl Volume {
         store.image.tree.get(ino).map(Attr::of)
     }
 
-    /// Clears setuid and setgid, as a write by an unprivileged user must.
-    pub(crate) fn drop_privileges(&self, ino: Ino) -> Result<()> {
-        if self.attr(ino)?.permissions & (SETUID | SETGID) != 0 {
-            self.set_attr(ino, &SetAttr { drop_privileges: true, ..SetAttr::default() })?;
-        }
-        Ok(())
-    }
-
     /// Keeps an inode, and its data, even if it loses its last name. Each call needs a
     /// [`Volume::release`]; closing the volume or a crash releases all.
     pub fn hold(&self, ino: Ino) -> Result<()> {

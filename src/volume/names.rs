@@ -189,17 +189,38 @@ impl Volume {
 
     /// Moves a name, atomically.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        self.rename_leaving(None, from, to, mode)
+    }
+
+    /// Moves a name and, in the same step, may create an inode with no permissions under the old
+    /// one. That is how overlayfs leaves a whiteout.
+    pub(crate) fn rename_leaving(
+        &self,
+        new: Option<&NewInode<'_>>,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+    ) -> Result<()> {
+        if new.is_some() && mode == RenameMode::Exchange {
+            return Err(Error::invalid("an exchange leaves no name free"));
+        }
         let (mut ino, mut other) = (Ino::ROOT, None);
         let mut store = self.core.begin_with(|store| {
             (ino, other) = check_rename(&store.image.tree, from, to, mode)?;
             let growth = if other.is_some() { 0 } else { to.1.len().saturating_sub(from.1.len()) };
-            Ok(Need::named(growth as u64))
+            let left = new.map_or(0, |_| cost::INODE + entry_cost(from.1, &[]));
+            Ok(Need::named(growth as u64 + left))
         })?;
         if other == Some(ino) {
             return Ok(());
         }
         let now = Timestamp::now();
+        let make = |new| make_inode(&mut store, from.0, from.1, new, Inheritance::default(), now);
+        let left = new.map(make).transpose()?;
         detach(&mut store, from.0, from.1, ino, now);
+        if let Some(left) = left {
+            attach(&mut store, from.0, from.1, left, now);
+        }
         if let Some(other) = other {
             detach(&mut store, to.0, to.1, other, now);
             if mode == RenameMode::Exchange {

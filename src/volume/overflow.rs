@@ -25,6 +25,19 @@ pub(crate) struct FileEnd {
     mapped: u64,
 }
 
+impl FileEnd {
+    /// The end after a truncation to `size`.
+    pub fn truncated(self, size: u64) -> FileEnd {
+        FileEnd { size, mapped: blocks_for(size) }
+    }
+
+    /// The end after space has been reserved up to offset `end`.
+    pub fn reserved(self, end: u64, keep_size: bool) -> FileEnd {
+        let size = if keep_size { self.size } else { self.size.max(end) };
+        FileEnd { size, mapped: self.mapped.max(blocks_for(end)) }
+    }
+}
+
 fn free_blocks(store: &Store, overdraft: bool) -> u64 {
     store.limit(overdraft).saturating_sub(store.used_after(Need::NOTHING))
 }

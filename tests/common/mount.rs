@@ -16,7 +16,7 @@ use nix::unistd::Pid;
 use std::io::Read;
 use tempfile::TempDir;
 use zonal::Status;
-use zonal::fuse::{daemons, mount_table};
+use zonal::fuse::mount_table;
 
 pub const ZONAL: &str = env!("CARGO_BIN_EXE_zonal");
 pub const MKFS: &str = env!("CARGO_BIN_EXE_mkfs-zonal");
@@ -207,10 +207,7 @@ impl Mount<'_> {
     }
 
     fn wait(&mut self) -> std::process::ExitStatus {
-        wait_until("the daemon exits", || {
-            daemons::free_killed(&self.scratch.image());
-            self.daemon.try_wait().unwrap().is_some()
-        });
+        wait_until("the daemon exits", || self.daemon.try_wait().unwrap().is_some());
         self.daemon.wait().unwrap()
     }
 }
@@ -218,8 +215,9 @@ impl Mount<'_> {
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
         let _ = self.daemon.kill();
-        while self.daemon.try_wait().is_ok_and(|status| status.is_none()) {
-            daemons::free_killed(&self.scratch.image());
+        let start = Instant::now();
+        while self.daemon.try_wait().is_ok_and(|status| status.is_none()) && start.elapsed() < LIMIT
+        {
             std::thread::sleep(Duration::from_millis(10));
         }
         if mount_table::at(&self.root()).ok().flatten().is_some_and(|mount| mount.is_dead()) {

@@ -9,7 +9,7 @@ use nix::mount::{MntFlags, umount2};
 use zonal::cli;
 use zonal::fuse::{self, MountOptions};
 
-use crate::{mount, umount};
+use crate::{mount, remount, stripped, umount};
 
 /// The exit statuses of mount(8).
 const USAGE: i32 = 1;
@@ -98,6 +98,8 @@ fn mount(Mount { device, directory, options, sloppy, fake, common }: Mount) -> R
     common.check()?;
     let mut options: Vec<_> =
         options.iter().flat_map(|list| list.split(',')).map(String::from).collect();
+    let asked = stripped::asked_of_mount(&device, &directory);
+    stripped::restore(&mut options, asked.as_deref().unwrap_or_default());
     let has = |wanted: &str| options.iter().any(|option| option == wanted);
     let (remount, nofail) = (has("remount"), has("nofail"));
     if sloppy && !remount {
@@ -108,6 +110,11 @@ fn mount(Mount { device, directory, options, sloppy, fake, common }: Mount) -> R
     }
     if fake || (nofail && !remount && is_missing(&device)) {
         return Ok(ExitCode::SUCCESS);
+    }
+    if remount {
+        let sync_is_repeated = asked.is_some_and(|asked| !asked.iter().any(|one| one == "sync"));
+        let result = remount::run(&directory, options.iter().map(String::as_str), sync_is_repeated);
+        return result.map(|()| ExitCode::SUCCESS).with_context(|| directory.display().to_string());
     }
     // The daemon has one name however it was started, for ps and for those who wait for it.
     nix::sys::prctl::set_name(c"zonal")?;
@@ -131,7 +138,7 @@ fn unmount(args: &Umount) -> Result<()> {
         umount::unmount(directory)
     };
     let result = match result {
-        Err(error) if args.read_only => crate::remount::run(directory, ["ro"]).map_err(|_| error),
+        Err(error) if args.read_only => remount::run(directory, ["ro"], false).map_err(|_| error),
         other => other,
     };
     result.with_context(|| directory.display().to_string())

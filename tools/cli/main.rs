@@ -14,6 +14,7 @@ mod remount;
 mod report;
 mod screen;
 mod scrub;
+mod stripped;
 mod target;
 mod top;
 mod umount;

@@ -23,7 +23,11 @@ Mount options:
   bcw=PROFILE      That buffer, as `zonal-lab hdd profile` prints it
   cache=SIZE       Memory for the checksums of file data (default 128M)
   oom_score_adj=N  From -1000, which the OOM killer spares, to 1000
-  remount          Change a mount's ro, suid, dev, exec, atime or sync
+  log=FILE         Append the log to a file, in place of the system log
+  remount          Change a mount's ro, suid, dev, exec, atime, sync,
+                   dirsync or oom_score_adj
+  nowriteback      Send every write to the daemon: slower, and no write
+                   can be lost on a full volume
   threads=N        Threads that serve requests (default 8)
   nolinger         Spend no idle CPU time on waiting for the next request
   discard          Give freed zones back to the storage beneath
@@ -33,7 +37,7 @@ Mount options:
   noacl            Do without POSIX ACLs, which makes path lookups cheaper
   suid, dev        Honour setuid bits and device files
                    (the defaults are nosuid and nodev)
-  noexec, noatime, sync
+  noexec, noatime, sync, dirsync
                    As for any file system";
 
 #[derive(clap::Args)]
@@ -55,13 +59,19 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<ExitCode> {
     let options = args.options.iter().flat_map(|list| list.split(','));
     if options.clone().any(|option| option == "remount") {
-        let result = remount::run(&args.directory, options).map(|()| ExitCode::SUCCESS);
+        let result = remount::run(&args.directory, options, false).map(|()| ExitCode::SUCCESS);
         return result.with_context(|| args.directory.display().to_string());
     }
     let options = MountOptions::parse(options)?;
-    options.oom_score_adj.map_or(Ok(()), daemon::adjust_oom_score)?;
+    options.check_allowed()?;
+    daemon::fit_address_space(options.address_space())?;
+    // The daemon inherits the score.
+    options
+        .oom_score_adj
+        .map_or(Ok(()), |score| daemon::adjust_oom_score(std::process::id(), score))?;
     clear_dead_mount(&args.directory)?;
     fuse::check_mountable(&args.directory)?;
+    options.log.as_deref().map_or(Ok(()), logger::append_to)?;
     let starting = match (!args.foreground).then(daemon::fork).transpose()? {
         Some(Forked::Parent(status)) => return Ok(status),
         Some(Forked::Child(starting)) => Some(starting),
@@ -71,6 +81,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// Release 1 accepted the option, so an fstab that has it must still mount.
+pub fn warn_of_strict_atime() {
+    eprintln!("zonal: strictatime has no effect: reading never changes an access time");
+}
+
 /// Removes what a killed daemon left on a directory, and refuses to cover a live mount.
 fn clear_dead_mount(directory: &Path) -> Result<()> {
     while let Ok(Some(mount)) = mount_table::at(directory) {
@@ -78,7 +93,7 @@ fn clear_dead_mount(directory: &Path) -> Result<()> {
             let (device, directory) = (mount.device.display(), directory.display());
             bail!("{device} is mounted on {directory} already; unmount it, or mount elsewhere");
         }
-        fuse::clear_dead(&mount).with_context(|| directory.display().to_string())?;
+        fuse::unmount(&mount.directory, true).with_context(|| directory.display().to_string())?;
     }
     Ok(())
 }
@@ -89,7 +104,15 @@ fn serve(args: &Args, options: &MountOptions, starting: Option<Starting>) -> Res
     daemon::declare_io_flusher();
     let signals = daemon::block_stop_signals()?;
     let volume = cli::when_free(&args.device, || Volume::open(&args.device, &options.volume))?;
+    let hides_files =
+        std::fs::read_dir(&args.directory).is_ok_and(|mut names| names.next().is_some());
     let mounted = Mounted::new(volume, &args.device, &args.directory, options)?;
+    if hides_files {
+        log::warn!("{} is not empty; the mount hides what is in it", args.directory.display());
+    }
+    if options.wants_strict_atime() {
+        warn_of_strict_atime();
+    }
     let stop = mounted.stopper();
     std::thread::Builder::new().name("zonal-signal".into()).spawn(move || {
         let _ = signals.wait();

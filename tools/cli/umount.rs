@@ -33,7 +33,7 @@ pub fn unmount(path: &Path) -> Result<()> {
         None => mount_table::of(path)?.pop().ok_or(anyhow!("not a Zonal mount; check the path"))?,
     };
     if mount.is_dead() {
-        return Ok(fuse::clear_dead(&mount)?);
+        return Ok(fuse::unmount(&mount.directory, true)?);
     }
     // Root may unmount another user's mount without being allowed into it.
     let status =

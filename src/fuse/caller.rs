@@ -1,0 +1,197 @@
+//! What /proc tells of the thread behind a request, where FUSE does not pass it on.
+//!
+//! The thread waits for its reply, so what is read here holds still. Any of it may be unknown: the
+//! thread may be in another PID namespace, and only a daemon that may trace it sees its system call.
+
+use std::fs;
+use std::ops::Range;
+use std::time::Duration;
+
+use fuser::Request;
+
+use crate::units::Ino;
+
+/// The kernel shows a thread's system call only once the thread has gone to sleep.
+const TRIES_UNTIL_ASLEEP: u32 = 50;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Capability {
+    /// CAP_FOWNER.
+    ActAsOwner = 3,
+    /// CAP_FSETID.
+    KeepSetuid = 4,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    /// 0 if the thread is outside the daemon's PID namespace.
+    pub thread: u32,
+    pub uid: Option<u32>,
+    gid: Option<u32>,
+}
+
+/// The system call that a thread is making on a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Call {
+    /// `write` or `pwrite`. One that appends has no offset.
+    Write {
+        offset: Option<u64>,
+        length: u64,
+    },
+    /// A write of unknown bytes. Like the above, it cannot ask for a sync of its own.
+    OtherWrite,
+    /// A read or a seek.
+    Look,
+    /// `fsync` or one of its kind.
+    Sync,
+    Unknown,
+}
+
+impl Call {
+    pub fn is_write(self) -> bool {
+        matches!(self, Call::Write { .. } | Call::OtherWrite)
+    }
+
+    /// The bytes that the call writes to a file of `size` bytes, if those are known.
+    pub fn bytes(self, size: u64) -> Option<Range<u64>> {
+        let Call::Write { offset, length } = self else { return None };
+        let start = offset.unwrap_or(size);
+        Some(start..start.saturating_add(length))
+    }
+}
+
+/// An open file, as a process's `fdinfo` describes it.
+struct Descriptor {
+    ino: Ino,
+    position: u64,
+    flags: i32,
+    leased: bool,
+}
+
+impl Caller {
+    pub fn of(request: &Request) -> Caller {
+        Caller { thread: request.pid(), uid: request.uid(), gid: request.gid() }
+    }
+
+    fn read(&self, file: &str) -> Option<Vec<u8>> {
+        fs::read(format!("/proc/{}/{file}", self.thread)).ok()
+    }
+
+    fn read_text(&self, file: &str) -> Option<String> {
+        self.read(file).map(|bytes| String::from_utf8_lossy(&bytes).into())
+    }
+
+    /// The thread's name, or nothing if it has gone.
+    pub fn name(&self) -> Vec<u8> {
+        let mut name = self.read("comm").unwrap_or_default();
+        name.pop();
+        name
+    }
+
+    pub fn is_in_group(&self, gid: u32) -> bool {
+        let has = |status: String| {
+            field(&status, "Groups:")?.split(' ').find(|group| group.parse() == Ok(gid)).map(drop)
+        };
+        self.gid == Some(gid) || self.read_text("status").and_then(has).is_some()
+    }
+
+    pub fn has(&self, capability: Capability) -> bool {
+        // Anyone can have capabilities in a user namespace of their own, so those do not count.
+        let namespace = |of: &str| fs::read_link(format!("/proc/{of}/ns/user")).ok();
+        let is_root = self.uid == Some(0);
+        if !is_root && namespace(&self.thread.to_string()) != namespace("self") {
+            return false;
+        }
+        let status = self.read_text("status").unwrap_or_default();
+        let bits = field(&status, "CapEff:").and_then(|bits| u64::from_str_radix(bits, 16).ok());
+        bits.map_or(is_root, |bits| bits >> capability as u32 & 1 == 1)
+    }
+
+    /// What the thread is doing to the file `ino`.
+    pub fn call(&self, ino: Ino) -> Call {
+        let Some((number, [first, _, third, fourth, ..])) = self.system_call() else {
+            return Call::Unknown;
+        };
+        match number {
+            libc::SYS_write | libc::SYS_pwrite64 => {
+                let Some(file) = self.descriptor(first).filter(|file| file.ino == ino) else {
+                    return Call::Unknown;
+                };
+                let offset = if number == libc::SYS_write { file.position } else { fourth };
+                let appends = file.flags & libc::O_APPEND != 0;
+                Call::Write { offset: (!appends).then_some(offset), length: third }
+            }
+            libc::SYS_writev
+            | libc::SYS_pwritev
+            | libc::SYS_sendfile
+            | libc::SYS_splice
+            | libc::SYS_copy_file_range => Call::OtherWrite,
+            libc::SYS_read
+            | libc::SYS_pread64
+            | libc::SYS_readv
+            | libc::SYS_preadv
+            | libc::SYS_lseek => Call::Look,
+            libc::SYS_fsync | libc::SYS_fdatasync | libc::SYS_msync => Call::Sync,
+            _ => Call::Unknown,
+        }
+    }
+
+    /// Whether the thread's system call is on a descriptor of `ino` that has no lease.
+    pub fn is_known_to_have_no_lease(&self, ino: Ino) -> bool {
+        let Some((_, arguments)) = self.system_call() else { return false };
+        // `copy_file_range` and `splice` name the file that they write third.
+        let files = [arguments[0], arguments[2]].map(|number| self.descriptor(number));
+        let mut own = files.into_iter().flatten().filter(|file| file.ino == ino).peekable();
+        own.peek().is_some() && own.all(|file| !file.leased)
+    }
+
+    fn system_call(&self) -> Option<(libc::c_long, [u64; 6])> {
+        for _ in 0..TRIES_UNTIL_ASLEEP {
+            match self.read_text("syscall")? {
+                line if line.starts_with("running") => {
+                    std::thread::sleep(Duration::from_micros(20));
+                }
+                line => return parse_system_call(&line),
+            }
+        }
+        None
+    }
+
+    fn descriptor(&self, number: u64) -> Option<Descriptor> {
+        let info = self.read_text(&format!("fdinfo/{}", i32::try_from(number).ok()?))?;
+        Some(Descriptor {
+            ino: Ino(field(&info, "ino:")?.parse().ok()?),
+            position: field(&info, "pos:")?.parse().ok()?,
+            flags: i32::from_str_radix(field(&info, "flags:")?, 8).ok()?,
+            leased: info.contains("LEASE"),
+        })
+    }
+}
+
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
+}
+
+/// Parses a number, six arguments and a stack pointer. The kernel's own threads have no stack
+/// pointer, and what they show as a system call is none.
+fn parse_system_call(line: &str) -> Option<(libc::c_long, [u64; 6])> {
+    let mut words = line.split_whitespace();
+    let number = words.next()?.parse().ok()?;
+    let values = words.map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok());
+    let values: Vec<_> = values.collect::<Option<_>>()?;
+    let (&arguments, rest) = values.split_first_chunk()?;
+    (*rest.first()? != 0).then_some((number, arguments))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_program_s_thread_has_a_system_call() {
+        let write = "18 0x3 0x55d0 0x1000 0x2000 0x0 0x0 0x7ffc 0x7f12\n";
+        assert_eq!(parse_system_call(write), Some((18, [3, 0x55d0, 0x1000, 0x2000, 0, 0])));
+        assert_eq!(parse_system_call("0 0x0 0x0 0x0 0x0 0x0 0x0 0x0 0x0\n"), None);
+        assert_eq!(parse_system_call("-1 0x7ffc 0x7f12\n"), None);
+    }
+}

@@ -1,0 +1,238 @@
+//! Opening, reading, writing and closing regular files.
+
+use std::sync::Arc;
+
+use fuser::{Errno, FileHandle, FopenFlags, ReplyEmpty, ReplyWrite};
+
+use super::caller::Caller;
+use super::handles::Handle;
+use super::privileges::{self, CAPABILITIES};
+use super::server::Server;
+use super::space::{Fsync, Method, Mode};
+use crate::error::{Error, Result};
+use crate::units::{BLOCK_BYTES, Ino};
+use crate::volume::{Allocate, SetAttr, WriteMode};
+
+/// A write that did not come from the page cache, and whose caller waits for it.
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub ino: Ino,
+    pub offset: u64,
+    pub caller: Caller,
+    pub handle: Handle,
+    /// The flags of the open file, with O_DSYNC if this write asks for it.
+    pub flags: i32,
+    pub drops_privileges: bool,
+}
+
+impl Server {
+    /// Fails if no file may be opened with these flags now.
+    pub fn check_open(&self, caller: &Caller, flags: i32) -> Result<()> {
+        let refuses = || !self.volume.is_writable() || self.space.mode() == Mode::Closing;
+        let writes = flags & libc::O_ACCMODE != libc::O_RDONLY && !self.is_own(caller.thread);
+        if writes && refuses() { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    pub fn open(&self, ino: Ino, caller: &Caller, flags: i32) -> (FileHandle, FopenFlags) {
+        let (access, own) = (flags & libc::O_ACCMODE, self.is_own(caller.thread));
+        let direct = match self.space.mode() {
+            // Only such a handle can be mapped for writing: see `reserve_for_mapping`.
+            Mode::Uncached => access == libc::O_RDWR,
+            // The false setuid bit does nothing for root.
+            Mode::WritingThrough(Method::FalseSetuid) => {
+                access != libc::O_RDONLY
+                    && caller.uid == Some(0)
+                    && self.features.maps_direct_handles
+            }
+            _ => false,
+        };
+        let handle = Handle {
+            writable: access != libc::O_RDONLY,
+            synced: flags & libc::O_DSYNC != 0,
+            direct: direct && !own,
+            own,
+            barrier: false,
+            thread: caller.thread,
+        };
+        let number = self.handles.open(ino, handle);
+        if handle.writable && !own {
+            self.space.observe();
+        }
+        let mut answer = FopenFlags::empty();
+        answer.set(FopenFlags::FOPEN_DIRECT_IO, handle.direct);
+        answer.set(FopenFlags::FOPEN_KEEP_CACHE, !self.cache.take_stale(ino));
+        (number, answer)
+    }
+
+    /// Called when an existing file has been opened for writing, or its last writer has gone. The
+    /// attributes that the kernel has were then presented for another case.
+    pub fn writers_changed(&self, ino: Ino) {
+        let has_no_blocks = || self.volume.attr(ino).is_ok_and(|attr| attr.allocated == 0);
+        if !matches!(self.space.mode(), Mode::Caching | Mode::Uncached) || has_no_blocks() {
+            self.cache.expire_attributes(ino);
+        }
+    }
+
+    pub fn close(&self, ino: Ino, handle: Handle) {
+        self.handles.close(ino, handle);
+        if handle.writable && !handle.own {
+            self.space.observe();
+            if !self.handles.has_writers(ino) {
+                self.hints.closed(ino);
+                self.writers_changed(ino);
+            }
+        }
+    }
+
+    /// With `nowriteback`, reserves the holes in pages that a writable mapping faults in, so that a
+    /// later store cannot be lost. An error becomes SIGBUS, as on ext4. The kernel reads the pages
+    /// of a direct handle only for a mapping.
+    pub fn reserve_for_mapping(&self, ino: Ino, offset: u64, length: u64) -> Result<()> {
+        let length = length.min(self.volume.attr(ino)?.size.saturating_sub(offset));
+        if length == 0 || self.volume.bytes_needed(ino, offset..offset + length)? == 0 {
+            return Ok(());
+        }
+        self.volume.allocate(ino, offset, length, Allocate::Reserve { keep_size: true })
+    }
+
+    /// Whether a read of one block is only the kernel's preparation for a write that replaces all of
+    /// the file's bytes in it. It reads a last block that is partial even then.
+    pub fn is_about_to_be_overwritten(&self, ino: Ino, caller: &Caller, offset: u64) -> bool {
+        let Ok(Some(size)) = self.volume.attr(ino).map(|attr| attr.size.checked_sub(offset)) else {
+            return false;
+        };
+        let covers =
+            |bytes: std::ops::Range<u64>| bytes.start <= offset && bytes.end >= offset + size;
+        size < BLOCK_BYTES && caller.call(ino).bytes(offset + size).is_some_and(covers)
+    }
+
+    /// Stores pages from the kernel's cache.
+    pub fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        let result = self.space.store_pages(ino, offset, data);
+        // The kernel may have attributes from before the file was opened, which last.
+        if offset + data.len() as u64 > BLOCK_BYTES && self.handles.is_first_write_back(ino) {
+            self.cache.expire_attributes(ino);
+        }
+        result
+    }
+
+    pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
+        let bytes = write.offset..write.offset.saturating_add(data.len() as u64);
+        let (claim, is_ready) =
+            self.space.claim(self.volume.bytes_needed(write.ino, bytes).unwrap_or(0));
+        if is_ready {
+            return self.answer_write(write, data, reply);
+        }
+        let (server, data) = (self.clone(), data.to_vec());
+        self.space.when_claimed(claim, move || server.answer_write(write, &data, reply));
+    }
+
+    fn answer_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {
+        match self.write_now(write, data) {
+            Ok(length) => reply.written(length as u32),
+            Err(error) => {
+                if matches!(error, Error::NoSpace) {
+                    self.volume.count_refused_write();
+                }
+                self.space.write_failed(write.ino, write.caller.thread);
+                reply.error(error.into());
+            }
+        }
+    }
+
+    fn write_now(&self, write: Write, data: &[u8]) -> Result<usize> {
+        let Write { ino, offset, caller, handle, flags, drops_privileges } = write;
+        if handle.direct {
+            self.drop_privileges(ino, drops_privileges.then_some(&caller))?;
+        }
+        self.space.write_announced(ino);
+        // After a short O_DIRECT write the kernel would take the file for as long as a whole one.
+        let length = if flags & libc::O_DIRECT != 0 {
+            self.volume.write(ino, offset, data).map(|()| data.len())?
+        } else {
+            self.volume.write_prefix(ino, offset, data, WriteMode::PLAIN)?
+        };
+        if length == 0 && !data.is_empty() {
+            return Err(Error::NoSpace);
+        }
+        // For any other handle the kernel sends an fsync.
+        if handle.direct && flags & libc::O_DSYNC != 0 {
+            self.volume.sync()?;
+        }
+        Ok(length)
+    }
+
+    /// What the kernel does before a write, except through a direct handle. A write removes a file's
+    /// capabilities, and that of an `unprivileged` caller also setuid and setgid.
+    fn drop_privileges(&self, ino: Ino, unprivileged: Option<&Caller>) -> Result<()> {
+        if self.volume.xattr(ino, CAPABILITIES.as_bytes()).is_ok() {
+            self.volume.remove_xattr(ino, CAPABILITIES.as_bytes())?;
+        }
+        let file = self.volume.attr(ino)?;
+        if let permissions @ Some(_) =
+            unprivileged.and_then(|caller| privileges::dropped(caller, &file))
+        {
+            self.volume.set_attr(ino, &SetAttr { permissions, ..SetAttr::default() })?;
+            self.cache.expire_attributes(ino);
+        }
+        Ok(())
+    }
+
+    pub fn allocate(
+        self: &Arc<Self>,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        mode: Allocate,
+        reply: ReplyEmpty,
+    ) {
+        let end = offset.saturating_add(length);
+        let keep_size = match mode {
+            Allocate::Reserve { keep_size } | Allocate::Zero { keep_size } => Some(keep_size),
+            Allocate::PunchHole => None,
+        };
+        let needed =
+            keep_size.and_then(|_| self.volume.bytes_needed(ino, offset..end).ok()).unwrap_or(0);
+        if needed > self.volume.free_bytes() && end <= crate::format::MAX_FILE_BYTES {
+            return reply.error(Errno::ENOSPC);
+        }
+        let server = self.clone();
+        self.with_space(needed, reply, move || {
+            server.volume.allocate(ino, offset, length, mode)?;
+            if let Some(keep_size) = keep_size {
+                server.space.resized(ino, |file| file.reserved(end, keep_size));
+            }
+            server.changed(Ok(()))
+        });
+    }
+
+    /// Makes a change that takes up to `bytes` of space, once no dirty page needs them.
+    pub fn with_space(
+        &self,
+        bytes: u64,
+        reply: ReplyEmpty,
+        change: impl FnOnce() -> Result<()> + Send + 'static,
+    ) {
+        let answer = move || match change() {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(error.into()),
+        };
+        match self.space.claim(bytes) {
+            (_claim, true) => answer(),
+            (claim, false) => self.space.when_claimed(claim, answer),
+        }
+    }
+
+    pub fn fsync(&self, ino: Ino, caller: &Caller, handle: Handle, reply: ReplyEmpty) {
+        // The daemon's own is only for the write-back before it, and closing the volume commits.
+        if self.is_own(caller.thread) {
+            return reply.ok();
+        }
+        match self.space.fsync(ino, caller, handle.synced) {
+            Fsync::Commit => self.syncs.answer(&self.volume, &self.meter, reply),
+            Fsync::Skip => reply.ok(),
+            Fsync::Refuse(refusal) => self.space.refuse(refusal, || reply.error(Errno::ENOSPC)),
+            Fsync::Fail(error) => reply.error(error.into()),
+        }
+    }
+}

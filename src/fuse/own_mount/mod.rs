@@ -1,0 +1,80 @@
+//! How the daemon uses its own mount, for what FUSE offers no other way to do.
+//!
+//! That is done only on *visitor* threads, each of which has a descriptor table of its own with
+//! none of the daemon's in it. Otherwise a daemon that was killed while such a thread waited for a
+//! reply would never close /dev/fuse, and so never get one. For the same reason a visitor must not
+//! log, reply to a request, or own anything else that holds a descriptor.
+
+mod barrier;
+mod holders;
+mod visit;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use dashmap::DashSet;
+use nix::sys::signal::SigSet;
+
+pub use self::barrier::BARRIER_FLAG;
+use self::barrier::Barrier;
+use self::visit::Place;
+pub use self::visit::{Purpose, Visit};
+use crate::volume::Volume;
+
+/// A visitor makes a few system calls, and a daemon may have little address space.
+const STACK_BYTES: usize = 256 << 10;
+
+pub struct OwnMount {
+    place: Place,
+    visitors: DashSet<u32>,
+}
+
+impl OwnMount {
+    /// For the file system with the number `device`, which was mounted on `directory`.
+    pub fn new(volume: Arc<Volume>, directory: PathBuf, device: u64, threads: usize) -> OwnMount {
+        let place = Place { volume, directory, device, barrier: Barrier::new(threads) };
+        OwnMount { place, visitors: DashSet::new() }
+    }
+
+    /// Called by the request thread that has answered the close of a barrier's directory.
+    pub fn arrive_at_barrier(&self) {
+        self.place.barrier.arrive();
+    }
+
+    /// Whether a request from this thread is the daemon's own.
+    pub fn is_visitor(&self, thread: u32) -> bool {
+        self.visitors.contains(&thread)
+    }
+
+    /// Runs `job` on a new visitor, and returns what it sends. That may be nothing at all.
+    pub fn visit<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Visit<'_>, Sender<T>) + Send + 'static,
+    ) -> Receiver<T> {
+        let (mount, (results, received)) = (self.clone(), mpsc::channel());
+        let thread = std::thread::Builder::new().name("zonal-visit".into()).stack_size(STACK_BYTES);
+        let started = thread.spawn(move || {
+            if leave_shared_descriptors().is_ok() {
+                let id = nix::unistd::gettid().as_raw() as u32;
+                mount.visitors.insert(id);
+                job(&Visit::new(&mount.place), results);
+                mount.visitors.remove(&id);
+            }
+        });
+        if let Err(error) = started {
+            log::error!("cannot start a thread: {error}");
+        }
+        received
+    }
+}
+
+fn leave_shared_descriptors() -> io::Result<()> {
+    // SAFETY: this closes descriptors only in the new table, and nothing in this thread owns one.
+    let unshared = unsafe {
+        libc::syscall(libc::SYS_close_range, 0, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE)
+    };
+    nix::errno::Errno::result(unshared)?;
+    Ok(SigSet::all().thread_block()?)
+}

@@ -1,0 +1,251 @@
+//! What the daemon has the kernel do with its cache of the mount's pages and attributes.
+//!
+//! What writes pages back, drops them or changes a flag waits for requests to be served, so a
+//! request thread must not call it.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dashmap::DashSet;
+use fuser::{INodeNo, Notifier};
+
+use super::handles::Handles;
+use super::mount_table;
+use super::own_mount::{OwnMount, Purpose, Visit};
+use crate::units::{BLOCK_BYTES, Ino, blocks_for};
+
+/// A visitor keeps its files open until it has answered, and may have few descriptors.
+const FILES_PER_VISITOR: usize = 256;
+/// How long a visitor is given to join the queue for an inode's lock.
+const QUEUEING_LIMIT: Duration = Duration::from_millis(100);
+
+pub struct PageCache {
+    pub mount: Arc<OwnMount>,
+    handles: Arc<Handles>,
+    notifier: Notifier,
+    /// Whether the kernel's write-back returns before the daemon has replied.
+    needs_barrier: bool,
+    stale: DashSet<Ino>,
+}
+
+impl PageCache {
+    pub fn new(
+        mount: Arc<OwnMount>,
+        handles: Arc<Handles>,
+        notifier: Notifier,
+        needs_barrier: bool,
+    ) -> PageCache {
+        PageCache { mount, handles, notifier, needs_barrier, stale: DashSet::new() }
+    }
+
+    /// Makes the kernel ask for a file's attributes again, and ignore any that are on their way.
+    pub fn expire_attributes(&self, ino: Ino) {
+        // This fails only if the kernel has forgotten the inode, or the mount has ended.
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
+    }
+
+    /// The last resort for a file that no visitor can open. It writes back a page at a time, sends
+    /// no times, and keeps a daemon that is killed meanwhile from exiting.
+    fn write_back_and_drop(&self, ino: Ino, from: u64) {
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), from as i64, 0);
+    }
+
+    /// Returns once the daemon has the pages that were dirty at the call. It needs no inode's lock.
+    pub fn write_back_all(&self) {
+        self.for_each_writer(|file| write_back(file, 0), self.needs_barrier);
+    }
+
+    /// The same, but it also waits for writes that are under way, and sends the files' times.
+    pub fn save_all(&self) {
+        // A file whose pages cannot be stored has had that reported.
+        self.for_each_writer(|file| drop(file.sync_all()), false);
+    }
+
+    fn for_each_writer(&self, action: fn(&File), needs_barrier: bool) {
+        for files in self.handles.files_with_writers().chunks(FILES_PER_VISITOR) {
+            let wanted: Vec<_> =
+                files.iter().map(|&ino| (ino, self.handles.may_be_leased(ino))).collect();
+            let missed = self.mount.visit(move |visit, results| {
+                // Before Linux 6.16 a close takes the inode's lock, so the files are closed last.
+                let (mut opened, mut missed) = (Vec::new(), Vec::new());
+                for (ino, may_be_leased) in wanted {
+                    match visit.open(ino, Purpose::Reading, may_be_leased) {
+                        Some(file) => opened.push(file),
+                        None => missed.push(ino),
+                    }
+                }
+                opened.iter().for_each(action);
+                if needs_barrier && !visit.pass_barrier() {
+                    visit.pass_barrier();
+                }
+                let _ = results.send(missed);
+            });
+            let missed = missed.recv().unwrap_or_else(|_| files.to_vec());
+            for ino in missed.into_iter().filter(|&ino| self.handles.has_writers(ino)) {
+                self.write_back_and_drop(ino, 0);
+            }
+        }
+    }
+
+    /// Has a file's dirty pages written back from offset `from` on, without taking its lock. If
+    /// every page from offset `unstored` on is dirty, it returns the file's size instead.
+    pub fn write_back_from(
+        &self,
+        ino: Ino,
+        from: u64,
+        unstored: u64,
+        may_be_leased: bool,
+    ) -> Option<u64> {
+        let needs_barrier = self.needs_barrier;
+        let result = self.mount.visit(move |visit, results| {
+            let Some(file) = visit.open(ino, Purpose::Reading, may_be_leased) else { return };
+            let size = size_if_all_dirty(&file, unstored);
+            if size.is_none() {
+                write_back(&file, from);
+                if needs_barrier && !visit.pass_barrier() && !visit.pass_barrier() {
+                    return;
+                }
+            }
+            let _ = results.send(size);
+        });
+        result.recv().unwrap_or_else(|_| {
+            self.write_back_and_drop(ino, from);
+            None
+        })
+    }
+
+    /// Makes the kernel forget a file's pages and take the size that the volume has. That takes the
+    /// inode's lock, which the caller of a request holds: `release_lock` answers that request, once
+    /// nobody can take the lock first and see the wrong size. Returns false if it could not be done.
+    pub fn correct(
+        &self,
+        ino: Ino,
+        size: u64,
+        may_be_leased: bool,
+        release_lock: impl FnOnce(),
+    ) -> bool {
+        self.mark_stale(ino);
+        let steps = self.mount.visit(move |visit, steps| {
+            let Some(file) = visit.open(ino, Purpose::Truncating, may_be_leased) else { return };
+            // A duplicate of someone's descriptor has not been through an open.
+            let advice = nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+            let _ = nix::fcntl::posix_fadvise(&file, 0, 0, advice);
+            ask_not_to_be_overtaken();
+            let thread = nix::unistd::gettid();
+            let _ = steps.send(thread);
+            if file.set_len(size).is_ok() {
+                drop(file);
+                let _ = steps.send(thread);
+            }
+        });
+        if let Ok(thread) = steps.recv() {
+            wait_until_blocked(thread);
+        }
+        release_lock();
+        steps.recv().is_ok()
+    }
+
+    /// Notes that the kernel has pages of a file that the volume lacks.
+    pub fn mark_stale(&self, ino: Ino) {
+        self.stale.insert(ino);
+    }
+
+    /// Whether an open of the file must be answered so that the kernel forgets its pages.
+    pub fn take_stale(&self, ino: Ino) -> bool {
+        self.stale.remove(&ino).is_some()
+    }
+
+    /// Makes the kernel forget a stale file's pages, even those that are mapped, by opening it.
+    pub fn forget_pages(&self, ino: Ino) {
+        if !self.stale.contains(&ino) {
+            return;
+        }
+        let may_be_leased = self.handles.may_be_leased(ino);
+        let opened = self.mount.visit(move |visit, results| {
+            let is_leased = may_be_leased && visit.is_leased(ino);
+            if !is_leased && visit.open(ino, Purpose::Reading, false).is_some() {
+                let _ = results.send(());
+            }
+        });
+        if opened.recv().is_err() && self.take_stale(ino) {
+            self.write_back_and_drop(ino, 0);
+        }
+    }
+
+    /// Sets or clears the file system's `sync` flag, and returns whether that was allowed.
+    pub fn set_sync_flag(&self, on: bool) -> bool {
+        let flag = if on { c"sync" } else { c"async" };
+        let set = move |visit: &Visit<'_>| visit.root().is_some_and(|root| reconfigure(root, flag));
+        let results =
+            self.mount.visit(move |visit, results| results.send(set(visit)).unwrap_or(()));
+        results.iter().last().unwrap_or(false)
+    }
+}
+
+/// Errors are the writer's to hear of, and each open file hears of them separately.
+fn write_back(file: &File, from: u64) {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: the call takes only integers.
+    let run = || unsafe { libc::sync_file_range(file.as_raw_fd(), from as i64, 0, flags) };
+    // An earlier error ends the call before it has written anything, and is reported once.
+    if run() != 0 {
+        run();
+    }
+}
+
+/// The file's size, if every page from offset `from` on is dirty. Linux tells from 6.5 on.
+fn size_if_all_dirty(file: &File, from: u64) -> Option<u64> {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let size = mount_table::cached_size(file)?;
+    let range = [from, size.checked_sub(from).filter(|&length| length > 0)?];
+    let mut counts = [0u64; 5];
+    // SAFETY: the arrays are laid out as `cachestat_range` and `cachestat`.
+    let asked = unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
+    };
+    // Where pages are larger than blocks, the counts never match.
+    let [_, dirty, ..] = counts;
+    (asked == 0 && dirty == blocks_for(size) - from / BLOCK_BYTES).then_some(size)
+}
+
+/// The kernel hands a lock to a real-time thread that waits for it. Any other can be overtaken.
+fn ask_not_to_be_overtaken() {
+    let lowest = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the call reads the one structure that it is given.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &raw const lowest) };
+}
+
+fn wait_until_blocked(thread: nix::unistd::Pid) {
+    let (start, path) = (Instant::now(), format!("/proc/self/task/{thread}/stat"));
+    let is_on_its_way = || std::fs::read_to_string(&path).is_ok_and(|stat| !stat.contains(") D "));
+    while is_on_its_way() && start.elapsed() < QUEUEING_LIMIT {
+        std::thread::sleep(Duration::from_micros(50));
+    }
+}
+
+/// Changes one flag of a file system, and leaves those of its mounts alone.
+fn reconfigure(root: &File, flag: &std::ffi::CStr) -> bool {
+    // From linux/mount.h.
+    const FSPICK_EMPTY_PATH: libc::c_uint = 8;
+    const FSCONFIG_SET_FLAG: libc::c_uint = 0;
+    const FSCONFIG_CMD_RECONFIGURE: libc::c_uint = 7;
+    // SAFETY: the calls take integers, null pointers and C strings. What is not negative from
+    // fspick is a new descriptor, which nothing else owns.
+    unsafe {
+        let picked =
+            libc::syscall(libc::SYS_fspick, root.as_raw_fd(), c"".as_ptr(), FSPICK_EMPTY_PATH);
+        if picked < 0 {
+            return false;
+        }
+        let context = OwnedFd::from_raw_fd(picked as RawFd);
+        let configure = |command: libc::c_uint, key: *const libc::c_char| {
+            libc::syscall(libc::SYS_fsconfig, context.as_raw_fd(), command, key, 0usize, 0) == 0
+        };
+        configure(FSCONFIG_SET_FLAG, flag.as_ptr())
+            && configure(FSCONFIG_CMD_RECONFIGURE, std::ptr::null())
+    }
+}

@@ -1,0 +1,78 @@
+//! What the threads that serve a mount share.
+
+use std::sync::Arc;
+
+use super::activity::Meter;
+use super::control::{self, CurrentOptions, Request, encode};
+use super::handles::Handles;
+use super::hints::Hints;
+use super::options::MountOptions;
+use super::page_cache::PageCache;
+use super::seek::Seeks;
+use super::space::Space;
+use super::syncs::Syncs;
+use super::waking::Linger;
+use crate::error::Result;
+use crate::units::Ino;
+use crate::volume::Volume;
+
+/// What the kernel turned out to offer.
+#[derive(Clone, Copy, Debug)]
+pub struct Features {
+    /// Whether a handle that bypasses the page cache can still be mapped.
+    pub maps_direct_handles: bool,
+    /// Whether its write-back waits for the daemon's replies.
+    pub awaits_write_back: bool,
+}
+
+pub struct Server {
+    pub volume: Arc<Volume>,
+    pub options: MountOptions,
+    pub features: Features,
+    pub handles: Arc<Handles>,
+    pub cache: Arc<PageCache>,
+    pub space: Arc<Space>,
+    pub seeks: Seeks,
+    pub hints: Hints,
+    pub syncs: Syncs,
+    pub linger: Linger,
+    pub meter: Meter,
+    pub control: control::Channel,
+}
+
+impl Server {
+    /// Whether a request from this thread is the daemon's own.
+    pub fn is_own(&self, thread: u32) -> bool {
+        self.cache.mount.is_visitor(thread)
+    }
+
+    /// Ends a change of names, which `dirsync` and `sync` make durable.
+    pub fn names_changed<T>(&self, result: Result<T>) -> Result<T> {
+        let (result, sync) = (result?, *self.space.sync.read());
+        self.space.observe();
+        if sync.names || sync.all { self.volume.sync().map(|()| result) } else { Ok(result) }
+    }
+
+    /// Ends any other change that the kernel does not follow with an fsync.
+    pub fn changed<T>(&self, result: Result<T>) -> Result<T> {
+        let (result, sync) = (result?, *self.space.sync.read());
+        if sync.all { self.volume.sync().map(|()| result) } else { Ok(result) }
+    }
+
+    /// Answers a command, which made its ioctl on the file `ino`.
+    pub fn answer(&self, request: Request, ino: Ino) -> Result<Vec<u8>> {
+        match request {
+            Request::Activity => encode(&self.meter.activity(self.volume.is_writable())),
+            Request::Options => encode(&CurrentOptions {
+                given: self.options.given.clone(),
+                sync: *self.space.sync.read(),
+                needs_sync_flag: self.space.needs_sync_flag(),
+            }),
+            Request::SetSync(sync) => {
+                *self.space.sync.write() = sync;
+                encode(&())
+            }
+            _ => request.answer(&self.volume, ino, Some(std::process::id())),
+        }
+    }
+}

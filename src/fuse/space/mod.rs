@@ -1,0 +1,304 @@
+//! Keeps the promise that a write which returned success is stored, however full the volume is.
+//!
+//! [`state`] says when the kernel may cache writes, and [`governor`] does the slow work of changing
+//! that. This file holds back the requests that must wait meanwhile. They keep no thread, because
+//! the write-back that they wait for needs the threads.
+
+mod dirty_limit;
+mod governor;
+mod outcome;
+mod state;
+mod turns;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+
+use self::dirty_limit::DirtyLimit;
+pub use self::outcome::Fsync;
+use self::state::State;
+pub use self::state::{Method, Mode};
+use self::turns::Turns;
+use super::caller::{Call, Caller};
+use super::handles::Handles;
+use super::options::{MountOptions, SyncOptions};
+use super::page_cache::PageCache;
+use crate::error::{Error, Result};
+use crate::units::Ino;
+use crate::volume::Volume;
+
+/// Kept free for writes that the kernel has begun and has not counted as dirty yet.
+const MARGIN_BYTES: u64 = 24 << 20;
+/// What a new thread may dirty before the kernel first compares the mount's pages with its limit.
+const MARGIN_PER_THREAD: u64 = 128 << 10;
+/// How long a request waits for the kernel's size to be corrected. Its caller may hold the lock
+/// that the correction needs.
+const CORRECTION_LIMIT: Duration = Duration::from_secs(1);
+/// Waiting direct writes count among the kernel's 64 background requests, which write-back needs.
+const MAX_WAITING_FOR_SPACE: usize = 32;
+
+/// What a request waits for.
+#[derive(Clone, Copy)]
+enum Want {
+    /// That the space it has claimed is not needed for dirty pages.
+    Space,
+    /// That the kernel has the file's true size.
+    Size(Ino),
+    /// That a write may begin.
+    Write { ino: Ino, thread: u32, call: Call },
+}
+
+struct Waiting {
+    want: Want,
+    since: Instant,
+    resume: Box<dyn FnOnce(Result<()>) + Send>,
+}
+
+struct Inner {
+    state: State,
+    dirty_limit: DirtyLimit,
+    /// The bytes that requests are about to take.
+    claimed: u64,
+    waiting: Vec<Waiting>,
+    /// Of the files that are open for writing, while the mount has the `sync` flag for our sake.
+    turns: HashMap<Ino, Turns>,
+    /// Files whose pages were dropped, and are still in the kernel's cache.
+    dropped: HashSet<Ino>,
+    is_task_running: bool,
+}
+
+pub struct Space {
+    volume: Arc<Volume>,
+    handles: Arc<Handles>,
+    cache: Arc<PageCache>,
+    is_nosuid: bool,
+    /// What the user asked for, whatever flag the kernel has.
+    pub sync: RwLock<SyncOptions>,
+    /// A copy of the state's, for the many requests that need nothing else.
+    mode: RwLock<Mode>,
+    /// Taken before any of the volume's locks.
+    inner: Mutex<Inner>,
+    wake_governor: Condvar,
+}
+
+/// Space that a request is about to take. No cached write counts on it until this is dropped.
+pub struct Claim {
+    space: Arc<Space>,
+    bytes: u64,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            let mut inner = self.space.inner.lock();
+            inner.claimed -= self.bytes;
+            self.space.update(&mut inner);
+        }
+    }
+}
+
+impl Space {
+    /// For the mount whose device number is `id`. This starts the governor.
+    pub fn start(
+        (volume, handles, cache): (Arc<Volume>, Arc<Handles>, Arc<PageCache>),
+        id: &str,
+        options: &MountOptions,
+    ) -> std::io::Result<Arc<Space>> {
+        let mode = if options.writeback { Mode::Caching } else { Mode::Uncached };
+        let dirty_limit = DirtyLimit::of(id);
+        let inner = Inner {
+            state: State::new(mode, dirty_limit.limits),
+            dirty_limit,
+            claimed: 0,
+            waiting: Vec::new(),
+            turns: HashMap::new(),
+            dropped: HashSet::new(),
+            is_task_running: false,
+        };
+        let space = Arc::new(Space {
+            volume,
+            handles,
+            cache,
+            is_nosuid: !options.suid,
+            sync: RwLock::new(options.sync),
+            mode: RwLock::new(mode),
+            inner: Mutex::new(inner),
+            wake_governor: Condvar::new(),
+        });
+        let governor = space.clone();
+        std::thread::Builder::new().name("zonal-space".into()).spawn(move || governor.govern())?;
+        Ok(space)
+    }
+
+    pub fn mode(&self) -> Mode {
+        *self.mode.read()
+    }
+
+    /// Whether the kernel's `sync` flag is set for the sake of a nearly full volume.
+    pub fn needs_sync_flag(&self) -> bool {
+        matches!(
+            self.mode(),
+            Mode::WritingThrough(Method::SyncFlag) | Mode::Resuming(Method::SyncFlag)
+        )
+    }
+
+    /// Takes in a change of the free space, or of the files that are open for writing.
+    pub fn observe(&self) {
+        self.update(&mut self.inner.lock());
+    }
+
+    /// Brings the state and the kernel's limit up to date, and returns the room for dirty pages.
+    fn update(&self, inner: &mut Inner) -> u64 {
+        // A volume that takes no changes is treated as full, so that each write hears of it.
+        let free = if self.volume.is_writable() { self.volume.free_bytes() } else { 0 };
+        let threads = self.handles.writer_threads() as u64;
+        let room = free.saturating_sub(inner.claimed + MARGIN_BYTES + threads * MARGIN_PER_THREAD);
+        inner.state.observe(room, threads > 0);
+        inner.dirty_limit.set(inner.state.kernel_limit());
+        if self.mode() != inner.state.mode {
+            *self.mode.write() = inner.state.mode;
+        }
+        if !inner.waiting.is_empty() || inner.state.task(false).is_some() {
+            self.wake_governor.notify_one();
+        }
+        room
+    }
+
+    /// Refuses all further writes, and returns once the daemon has all that the kernel accepted.
+    pub fn close(&self) {
+        let mut inner = self.inner.lock();
+        inner.state.mode = Mode::Closing;
+        self.update(&mut inner);
+        drop(inner);
+        // The second round is for a write that was let through just before the first.
+        for _ in 0..2 {
+            self.expire_writers();
+            self.cache.save_all();
+        }
+    }
+
+    /// Makes the next write to each file ask for its attributes first.
+    fn expire_writers(&self) {
+        self.handles
+            .files_with_writers()
+            .into_iter()
+            .for_each(|ino| self.cache.expire_attributes(ino));
+    }
+
+    /// Claims up to `bytes` for a request. The second value says whether it may go ahead at once,
+    /// and if not it must go through [`Space::when_claimed`].
+    pub fn claim(self: &Arc<Self>, bytes: u64) -> (Claim, bool) {
+        let claim = Claim { space: self.clone(), bytes };
+        if bytes == 0 {
+            return (claim, true);
+        }
+        let mut inner = self.inner.lock();
+        inner.claimed += bytes;
+        let waiting = inner.waiting.iter().filter(|w| matches!(w.want, Want::Space)).count();
+        let is_ready = self.decide(&mut inner, Want::Space, Duration::ZERO).is_some();
+        (claim, is_ready || waiting >= MAX_WAITING_FOR_SPACE)
+    }
+
+    /// Runs `work` once no dirty page needs the space of `claim`.
+    pub fn when_claimed(&self, claim: Claim, work: impl FnOnce() + Send + 'static) {
+        self.when(self.inner.lock(), Want::Space, move |_| {
+            work();
+            drop(claim);
+        });
+    }
+
+    /// Runs `answer` once a request for a file's attributes may be answered. If it came through a
+    /// writable handle it may begin a write, which an error refuses before the kernel has cached it.
+    pub fn before_attributes(
+        &self,
+        ino: Ino,
+        caller: &Caller,
+        may_begin_write: bool,
+        answer: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        let call = match self.mode() {
+            Mode::Caching | Mode::Uncached => return answer(Ok(())),
+            Mode::WritingThrough(Method::FalseSetuid | Method::None) => Call::Unknown,
+            _ if may_begin_write => caller.call(ino),
+            _ => Call::Unknown,
+        };
+        let write = Want::Write { ino, thread: caller.thread, call };
+        self.when(self.inner.lock(), if may_begin_write { write } else { Want::Size(ino) }, answer);
+    }
+
+    fn when(
+        &self,
+        mut inner: MutexGuard<'_, Inner>,
+        want: Want,
+        resume: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        if let Some(result) = self.decide(&mut inner, want, Duration::ZERO) {
+            drop(inner);
+            return resume(result);
+        }
+        inner.waiting.push(Waiting { want, since: Instant::now(), resume: Box::new(resume) });
+        self.wake_governor.notify_one();
+    }
+
+    /// How a request goes on, or `None` if it must wait.
+    fn decide(&self, inner: &mut Inner, want: Want, waited: Duration) -> Option<Result<()>> {
+        let is_correcting = |ino| inner.turns.get(&ino).is_some_and(Turns::is_correcting);
+        let is_overdue = waited >= CORRECTION_LIMIT;
+        match want {
+            Want::Space => {
+                let room = self.update(inner);
+                inner.state.may_take_space(room).then_some(Ok(()))
+            }
+            Want::Size(ino) => (is_overdue || !is_correcting(ino)).then_some(Ok(())),
+            // A seek to the end had better fail than go beyond it.
+            Want::Write { ino, call: Call::Look, .. } if is_correcting(ino) => {
+                is_overdue.then_some(Err(Error::NoSpace))
+            }
+            Want::Write { call: Call::Look, .. } => Some(Ok(())),
+            Want::Write { ino, thread, call } => {
+                self.update(inner);
+                match inner.state.mode {
+                    Mode::Draining | Mode::Resuming(_) => None,
+                    Mode::Closing => Some(Err(Error::ReadOnly)),
+                    Mode::WritingThrough(Method::SyncFlag) => {
+                        self.take_turn(inner, ino, thread, call).transpose()
+                    }
+                    _ => Some(Ok(())),
+                }
+            }
+        }
+    }
+
+    /// Begins a thread's turn at a file, unless it must wait. A write that is known not to fit is
+    /// refused here, where it leaves no trace.
+    fn take_turn(
+        &self,
+        inner: &mut Inner,
+        ino: Ino,
+        thread: u32,
+        call: Call,
+    ) -> Result<Option<()>> {
+        let end = self.volume.file_end(ino)?;
+        let turns = inner.turns.entry(ino).or_insert_with(|| Turns::new(end));
+        if !turns.is_free_for(thread) {
+            return Ok(None);
+        }
+        turns.abandon(thread);
+        if call.is_write() && !self.volume.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        match call.bytes(end.size) {
+            Some(bytes) if bytes.is_empty() => return Ok(Some(())),
+            Some(bytes)
+                if self.volume.bytes_needed(ino, bytes.clone())? > self.volume.free_bytes() =>
+            {
+                self.volume.count_refused_write();
+                return Err(Error::NoSpace);
+            }
+            _ => turns.begin(thread, call, end),
+        }
+        Ok(Some(()))
+    }
+}
