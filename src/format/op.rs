@@ -454,6 +454,16 @@ mod tests {
     }
 
     #[test]
+    fn records_of_damage_have_tags_that_release_1_skips() {
+        let mut bytes = Vec::new();
+        Op::DamagedBlocks(DamagedBlocks { ino: Ino(2), start: 3, end: 4, damaged: true })
+            .encode(&mut bytes);
+        Op::DamagedSummary(DamagedSummary { zone: ZoneId(5), salt: 6, damaged: false })
+            .encode(&mut bytes);
+        assert_eq!(bytes, [5, 0, 0, 128, 2, 3, 4, 1, 4, 0, 0, 129, 5, 6, 0]);
+    }
+
+    #[test]
     fn times_before_1970_keep_their_nanoseconds() {
         let time = UNIX_EPOCH - Duration::new(5, 1);
         assert_eq!(Timestamp::from(time), Timestamp { seconds: -6, nanos: 999_999_999 });

@@ -201,9 +201,9 @@ pub fn read(
     Ok(worst)
 }
 
-/// Whether every block of a checkpoint is as it was written.
-pub fn is_sound(queue: &Queue, checkpoint: &CheckpointRef) -> bool {
-    matches!(read(queue, checkpoint, |op| op.map(drop)), Ok(Soundness::Sound))
+/// Reads a checkpoint, and fails if parity cannot make it whole.
+pub fn verify(queue: &Queue, checkpoint: &CheckpointRef) -> Result<Soundness> {
+    read(queue, checkpoint, |op| op.map(drop))
 }
 
 fn check_shape(checkpoint: &CheckpointRef, capacity: u32) -> Result<()> {

@@ -6,6 +6,7 @@ use super::{Core, Volume};
 use crate::counters::{Counter, Totals};
 use crate::error::Result;
 use crate::format::anchor::Root;
+use crate::format::page::Soundness;
 use crate::meta::anchors::Anchors;
 use crate::meta::checkpoint::{self, Snapshot};
 use crate::meta::journal::Mark;
@@ -112,7 +113,10 @@ impl Core {
 
     /// Writes a snapshot and makes it the root, while other threads carry on.
     pub(super) fn anchor(&self, anchors: &mut Anchors, snapshot: Snapshot) -> Result<()> {
-        let root = snapshot.write(&self.queue)?;
+        self.replace_root(anchors, snapshot.write(&self.queue)?)
+    }
+
+    fn replace_root(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
         self.update_anchors(anchors, root)?;
         self.store.lock().anchored(&anchors.newest.current);
         self.root_damage.lock().clear();
@@ -151,20 +155,31 @@ impl Core {
         let unchanged = store.journal_length() == 0;
         store.close();
         drop(store);
-        // The checkpoint may have been damaged since it was written, and memory has the only other copy.
-        let closed =
-            if unchanged && checkpoint::is_sound(&self.queue, &anchors.newest.current.checkpoint) {
-                let root = Root { journal: None, ..anchors.newest.current.clone() };
-                self.update_anchors(&mut anchors, root)
-            } else {
-                let snapshot = self.store.lock().snapshot();
-                self.anchor(&mut anchors, snapshot)
-            };
+        let closed = self.anchor_last_checkpoint(&mut anchors, unchanged);
         if closed.is_err() && self.queue.failure().is_none() {
             // Nothing else would tell a later sync that the last changes are not durable.
             self.store.lock().poison();
         }
         closed
+    }
+
+    /// Leaves the anchors naming a checkpoint that has been read back, since memory is about to
+    /// give up the only other copy. `unchanged` says that the anchored one is up to date.
+    fn anchor_last_checkpoint(&self, anchors: &mut Anchors, unchanged: bool) -> Result<()> {
+        let old = anchors.newest.current.checkpoint.clone();
+        let soundness = |checkpoint| checkpoint::verify(&self.queue, checkpoint).ok();
+        if unchanged && soundness(&old) == Some(Soundness::Sound) {
+            return self.update_anchors(anchors, Root { checkpoint: old, journal: None });
+        }
+        let snapshot = self.store.lock().snapshot();
+        let root = snapshot.write(&self.queue)?;
+        if soundness(&root.checkpoint).is_none() && soundness(&old).is_some() {
+            log::error!(
+                "the last checkpoint cannot be read back, so the next mount replays the journal"
+            );
+            return Ok(());
+        }
+        self.replace_root(anchors, root)
     }
 }
 

@@ -151,7 +151,10 @@ fn damage_that_looks_like_a_stale_disk_refuses_writers_and_not_readers() {
     assert!(contents() == before);
     let repair = attempt(&scratch, FSCK, "-y volume.img");
     assert!(String::from_utf8_lossy(&repair.stdout).contains("/new: 16384 bytes cannot be read"));
-    assert_eq!(open(&scratch).status().state, "ok");
+    let repaired = open(&scratch);
+    assert_eq!((&*repaired.status().state, repaired.status().damaged_files), ("degraded", 1));
+    repaired.unlink(zonal::Ino::ROOT, b"new").unwrap();
+    assert_eq!(repaired.status().state, "ok");
 }
 
 #[test]

@@ -229,6 +229,17 @@ fn an_unmount_that_has_nothing_to_save_replaces_a_damaged_checkpoint() {
 }
 
 #[test]
+fn an_unmount_whose_checkpoint_is_lost_keeps_the_journal() {
+    let (device, volume, file) = with_a_file(0);
+    device.inject(Fault::LoseWrite, 0..1);
+    volume.close().unwrap();
+    assert_eq!(device.counts().faults, 1);
+    assert!(
+        sim::contents(&rig::mount(&device.power_cut(0)), file).unwrap() == noise(1, BLOCKS * BLOCK)
+    );
+}
+
+#[test]
 fn a_mount_that_replaces_a_damaged_checkpoint_is_ok() {
     let (device, volume, _) = with_a_file(0);
     let device = rig::end(volume, &device, true);
