@@ -20,6 +20,7 @@ use fuser::{
 
 use super::activity::Operation;
 use super::attributes::TTL;
+use super::background::in_background;
 use super::caller::Caller;
 use super::convert::{self, GENERATION};
 use super::files::Write;
@@ -450,8 +451,7 @@ impl Filesystem for Adapter {
     /// The kernel has only begun to write its pages back, and waiting for them needs this thread.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         let server = Arc::clone(self);
-        // If no thread starts, dropping the reply answers EIO.
-        let _ = std::thread::Builder::new().name("zonal-syncfs".into()).spawn(move || {
+        in_background("zonal-syncfs", move || {
             server.cache.write_back_all();
             answer!(reply, server.volume.sync())
         });
@@ -538,7 +538,7 @@ impl Filesystem for Adapter {
         let (server, caller, ino) = (Arc::clone(self), Caller::of(request), ino(node));
         let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
         let bytes = metadata_charge(entry_cost(&name, &value)) * BLOCK_BYTES;
-        self.with_space(bytes, reply, move || {
+        self.with_space(ino, bytes, reply, move || {
             let volume = &server.volume;
             server.changed(if is_acl {
                 let keeps_setgid = privileges::may_keep_setgid(&caller, &volume.attr(ino)?);

@@ -71,7 +71,7 @@ impl Request {
     /// The answer as JSON. Commands call this themselves on a volume that is not mounted.
     pub fn answer(&self, volume: &Volume, ino: Ino, pid: Option<u32>) -> Result<Vec<u8>> {
         match self {
-            Request::Status => encode(&crate::volume::Status { pid, ..volume.status() }),
+            Request::Status => encode(&crate::volume::Status { pid, ..volume.durable_status() }),
             Request::Scrub(cursor) => encode(&volume.scrub(*cursor)),
             Request::Zones => encode(&volume.zones()),
             Request::Compact(goal) => encode(&volume.compact(*goal)?),

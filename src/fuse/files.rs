@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use fuser::{Errno, FileHandle, FopenFlags, ReplyEmpty, ReplyWrite};
 
+use super::background::in_background;
 use super::caller::Caller;
 use super::handles::Handle;
 use super::privileges::{self, CAPABILITIES};
@@ -119,7 +120,7 @@ impl Server {
     pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
         let bytes = write.offset..write.offset.saturating_add(data.len() as u64);
         let (claim, is_ready) =
-            self.space.claim(self.volume.bytes_needed(write.ino, bytes).unwrap_or(0));
+            self.space.claim(write.ino, self.volume.bytes_needed(write.ino, bytes).unwrap_or(0));
         if is_ready {
             return self.answer_write(write, data, reply);
         }
@@ -128,16 +129,27 @@ impl Server {
     }
 
     fn answer_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {
-        match self.write_now(write, data) {
-            Ok(length) => reply.written(length as u32),
-            Err(error) => {
-                if matches!(error, Error::NoSpace) {
-                    self.volume.count_refused_write();
-                }
-                self.space.write_failed(write.ino, write.caller.thread);
-                reply.error(error.into());
+        let Write { ino, caller, handle, flags, .. } = write;
+        let result = self.write_now(write, data);
+        if let Err(error) = &result {
+            self.space.write_failed(ino, caller.thread);
+            if matches!(error, Error::NoSpace) {
+                self.volume.count_refused_write();
             }
         }
+        let is_whole = result.as_ref().is_ok_and(|&length| length == data.len());
+        let answer = move || match result {
+            Ok(length) => reply.written(length as u32),
+            Err(error) => reply.error(error.into()),
+        };
+        if is_whole || handle.direct || flags & libc::O_DIRECT != 0 {
+            return answer();
+        }
+        // The kernel copied all of the write into its cache first, and Linux 7.3 leaves it there.
+        let (cache, may_be_leased) =
+            (self.cache.clone(), self.handles.may_be_leased_by(ino, &caller));
+        cache.mark_stale(ino);
+        in_background("zonal-refuse", move || cache.forget_pages(ino, may_be_leased, answer));
     }
 
     fn write_now(&self, write: Write, data: &[u8]) -> Result<usize> {
@@ -197,7 +209,7 @@ impl Server {
             return reply.error(Errno::ENOSPC);
         }
         let server = self.clone();
-        self.with_space(needed, reply, move || {
+        self.with_space(ino, needed, reply, move || {
             server.volume.allocate(ino, offset, length, mode)?;
             if let Some(keep_size) = keep_size {
                 server.space.resized(ino, |file| file.reserved(end, keep_size));
@@ -209,6 +221,7 @@ impl Server {
     /// Makes a change that takes up to `bytes` of space, once no dirty page needs them.
     pub fn with_space(
         &self,
+        ino: Ino,
         bytes: u64,
         reply: ReplyEmpty,
         change: impl FnOnce() -> Result<()> + Send + 'static,
@@ -217,7 +230,7 @@ impl Server {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error.into()),
         };
-        match self.space.claim(bytes) {
+        match self.space.claim(ino, bytes) {
             (_claim, true) => answer(),
             (claim, false) => self.space.when_claimed(claim, answer),
         }

@@ -3,6 +3,7 @@
 pub mod activity;
 mod adapter;
 mod attributes;
+mod background;
 mod caller;
 pub mod control;
 mod convert;

@@ -111,6 +111,9 @@ impl MountOptions {
             ("cache", Some(size)) => {
                 volume.cache_bytes = parse_size(size).map_err(Error::Invalid)?
             }
+            ("memory", Some(size)) => {
+                volume.memory_bytes = Some(parse_size(size).map_err(Error::Invalid)?);
+            }
             ("oom_score_adj", Some(score)) => {
                 let score = score.parse().ok().filter(|score| (-1000..=1000).contains(score));
                 let wrong = || Error::invalid("oom_score_adj takes a number from -1000 to 1000");

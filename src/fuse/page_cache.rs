@@ -4,8 +4,10 @@
 //! request thread must not call it.
 
 use std::fs::File;
+use std::io::{Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use dashmap::DashSet;
@@ -18,7 +20,9 @@ use crate::units::{BLOCK_BYTES, Ino, blocks_for};
 
 /// A visitor keeps its files open until it has answered, and may have few descriptors.
 const FILES_PER_VISITOR: usize = 256;
-/// How long a visitor is given to join the queue for an inode's lock.
+/// How long writes that are under way are waited for. One may be very long, or wait for the daemon.
+const WRITE_LIMIT: Duration = Duration::from_secs(2);
+/// How long a visitor is given to join the queue for a lock.
 const QUEUEING_LIMIT: Duration = Duration::from_millis(100);
 
 pub struct PageCache {
@@ -63,30 +67,53 @@ impl PageCache {
         self.for_each_writer(|file| drop(file.sync_all()), false);
     }
 
+    /// Waits a while for the writes that are under way in these files to end.
+    pub fn await_writes(&self, files: &[Ino]) {
+        // A seek to the end takes the inode's lock, which a write holds.
+        // The offset of a duplicated descriptor is not ours to move, and this seek always fails.
+        let seek = |mut file: &File| drop(file.seek(SeekFrom::End(i64::MIN)));
+        let visits =
+            files.chunks(FILES_PER_VISITOR).map(|files| self.visit_each(files, seek, false));
+        let deadline = Instant::now() + WRITE_LIMIT;
+        for visit in visits.collect::<Vec<_>>() {
+            let _ = visit.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+        }
+    }
+
     fn for_each_writer(&self, action: fn(&File), needs_barrier: bool) {
         for files in self.handles.files_with_writers().chunks(FILES_PER_VISITOR) {
-            let wanted: Vec<_> =
-                files.iter().map(|&ino| (ino, self.handles.may_be_leased(ino))).collect();
-            let missed = self.mount.visit(move |visit, results| {
-                // Before Linux 6.16 a close takes the inode's lock, so the files are closed last.
-                let (mut opened, mut missed) = (Vec::new(), Vec::new());
-                for (ino, may_be_leased) in wanted {
-                    match visit.open(ino, Purpose::Reading, may_be_leased) {
-                        Some(file) => opened.push(file),
-                        None => missed.push(ino),
-                    }
-                }
-                opened.iter().for_each(action);
-                if needs_barrier && !visit.pass_barrier() {
-                    visit.pass_barrier();
-                }
-                let _ = results.send(missed);
-            });
-            let missed = missed.recv().unwrap_or_else(|_| files.to_vec());
+            let missed = self.visit_each(files, action, needs_barrier).recv();
+            let missed = missed.unwrap_or_else(|_| files.to_vec());
             for ino in missed.into_iter().filter(|&ino| self.handles.has_writers(ino)) {
                 self.write_back_and_drop(ino, 0);
             }
         }
+    }
+
+    /// Does `action` to each file on a visitor, which then sends those that it could not open.
+    fn visit_each(
+        &self,
+        files: &[Ino],
+        action: fn(&File),
+        needs_barrier: bool,
+    ) -> Receiver<Vec<Ino>> {
+        let files: Vec<_> =
+            files.iter().map(|&ino| (ino, self.handles.may_be_leased(ino))).collect();
+        self.mount.visit(move |visit, results| {
+            // Before Linux 6.16 a close takes the inode's lock, so the files are closed last.
+            let (mut opened, mut missed) = (Vec::new(), Vec::new());
+            for (ino, may_be_leased) in files {
+                match visit.open(ino, Purpose::Reading, may_be_leased) {
+                    Some(file) => opened.push(file),
+                    None => missed.push(ino),
+                }
+            }
+            opened.iter().for_each(action);
+            if needs_barrier {
+                visit.pass_barrier();
+            }
+            let _ = results.send(missed);
+        })
     }
 
     /// Has a file's dirty pages written back from offset `from` on, without taking its lock. If
@@ -104,7 +131,7 @@ impl PageCache {
             let size = size_if_all_dirty(&file, unstored);
             if size.is_none() {
                 write_back(&file, from);
-                if needs_barrier && !visit.pass_barrier() && !visit.pass_barrier() {
+                if needs_barrier && !visit.pass_barrier() {
                     return;
                 }
             }
@@ -158,18 +185,21 @@ impl PageCache {
     }
 
     /// Makes the kernel forget a stale file's pages, even those that are mapped, by opening it.
-    pub fn forget_pages(&self, ino: Ino) {
-        if !self.stale.contains(&ino) {
-            return;
-        }
-        let may_be_leased = self.handles.may_be_leased(ino);
-        let opened = self.mount.visit(move |visit, results| {
-            let is_leased = may_be_leased && visit.is_leased(ino);
-            if !is_leased && visit.open(ino, Purpose::Reading, false).is_some() {
-                let _ = results.send(());
+    /// `release_page` answers a request that may have one of them locked. It is called when that is
+    /// all that is left to wait for.
+    pub fn forget_pages(&self, ino: Ino, may_be_leased: bool, release_page: impl FnOnce()) {
+        let steps = self.mount.visit(move |visit, steps| {
+            if !(may_be_leased && visit.is_leased(ino)) {
+                let _ = steps.send(nix::unistd::gettid());
+                visit.open(ino, Purpose::Reading, false);
             }
         });
-        if opened.recv().is_err() && self.take_stale(ino) {
+        if let Ok(thread) = steps.recv() {
+            wait_until_blocked(thread);
+        }
+        release_page();
+        let _ = steps.recv();
+        if self.take_stale(ino) {
             self.write_back_and_drop(ino, 0);
         }
     }
@@ -219,6 +249,7 @@ fn ask_not_to_be_overtaken() {
     unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &raw const lowest) };
 }
 
+/// Waits until a thread has ended, or sleeps in the kernel for something other than a reply.
 fn wait_until_blocked(thread: nix::unistd::Pid) {
     let (start, path) = (Instant::now(), format!("/proc/self/task/{thread}/stat"));
     let is_on_its_way = || std::fs::read_to_string(&path).is_ok_and(|stat| !stat.contains(") D "));

@@ -17,6 +17,9 @@ use crate::units::{BLOCK_BYTES, Ino, blocks_for};
 /// outnumber the blocks by this much, all holes of a file are dropped, so that no more can follow.
 const SPARE_EXTENTS: u64 = 1024;
 
+/// How often a write is tried again although it seems to fit.
+const MAX_TRIES: u32 = 16;
+
 /// Where a file ends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct FileEnd {
@@ -63,16 +66,18 @@ impl Volume {
         data: &[u8],
         mode: WriteMode,
     ) -> Result<usize> {
-        let mut length = data.len();
+        let (mut length, mut tries) = (data.len(), 0);
         while length > 0 {
             match self.write_at(ino, offset, &data[..length], mode) {
                 Err(Error::NoSpace) => {}
                 other => return other.map(|()| length),
             }
-            let bytes = offset..offset + length as u64;
-            // With no block to blame, the volume has lost zones and takes no writes at all.
-            let unfit = self.first_unfit(ino, &bytes, mode)?.map_or(offset, |unfit| unfit.start);
-            length = (unfit - offset) as usize;
+            match self.first_unfit(ino, &(offset..offset + length as u64), mode)? {
+                Some(unfit) => length = (unfit.start - offset) as usize,
+                // Space was freed just now. If that goes on, the volume has lost zones instead.
+                None if tries < MAX_TRIES => tries += 1,
+                None => return Err(Error::NoSpace),
+            }
         }
         Ok(0)
     }
@@ -86,19 +91,17 @@ impl Volume {
         mode: WriteMode,
     ) -> Result<Vec<Range<u64>>> {
         let (mut rest, mut left_out) = (checked_range(offset, data.len() as u64)?, Vec::new());
-        let mut stalled = false;
         while !rest.is_empty() {
             let data = &data[(rest.start - offset) as usize..];
             rest.start += self.write_prefix(ino, rest.start, data, mode)? as u64;
+            // If space has been freed since, the next round goes on from here.
             let unfit = self.first_unfit(ino, &rest, mode)?;
-            let unfit = match unfit.filter(|unfit| unfit.start == rest.start) {
-                Some(unfit) => unfit,
-                // Space may have been freed just now, so the rest gets one more try.
-                None if !std::mem::replace(&mut stalled, true) => continue,
-                None => rest.clone(),
-            };
-            rest.start = unfit.end;
-            left_out.extend(Some(unfit).filter(|unfit| !unfit.is_empty()));
+            if let Some(unfit) =
+                unfit.filter(|unfit| unfit.start == rest.start && !unfit.is_empty())
+            {
+                rest.start = unfit.end;
+                left_out.push(unfit);
+            }
         }
         Ok(left_out)
     }

@@ -22,6 +22,8 @@ Mount options:
                    d (while the fast device is behind) or e (always)
   bcw=PROFILE      That buffer, as `zonal-lab hdd profile` prints it
   cache=SIZE       Memory for the checksums of file data (default 128M)
+  memory=SIZE      Memory for inodes, names and attributes; past it, adding
+                   them fails (the default follows the machine's)
   oom_score_adj=N  From -1000, which the OOM killer spares, to 1000
   log=FILE         Append the log to a file, in place of the system log
   remount          Change a mount's ro, suid, dev, exec, atime, sync,

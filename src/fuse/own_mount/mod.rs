@@ -21,10 +21,8 @@ pub use self::barrier::BARRIER_FLAG;
 use self::barrier::Barrier;
 use self::visit::Place;
 pub use self::visit::{Purpose, Visit};
+use super::background::in_background;
 use crate::volume::Volume;
-
-/// A visitor makes a few system calls, and a daemon may have little address space.
-const STACK_BYTES: usize = 256 << 10;
 
 pub struct OwnMount {
     place: Place,
@@ -54,8 +52,7 @@ impl OwnMount {
         job: impl FnOnce(&Visit<'_>, Sender<T>) + Send + 'static,
     ) -> Receiver<T> {
         let (mount, (results, received)) = (self.clone(), mpsc::channel());
-        let thread = std::thread::Builder::new().name("zonal-visit".into()).stack_size(STACK_BYTES);
-        let started = thread.spawn(move || {
+        in_background("zonal-visit", move || {
             if leave_shared_descriptors().is_ok() {
                 let id = nix::unistd::gettid().as_raw() as u32;
                 mount.visitors.insert(id);
@@ -63,9 +60,6 @@ impl OwnMount {
                 mount.visitors.remove(&id);
             }
         });
-        if let Err(error) = started {
-            log::error!("cannot start a thread: {error}");
-        }
         received
     }
 }

@@ -121,7 +121,8 @@ impl<'a> Visit<'a> {
     /// Waits until the daemon has stored all pages that the kernel has queued. False if that failed.
     pub fn pass_barrier(&self) -> bool {
         let Some(root) = self.root() else { return false };
-        self.mount.barrier.pass(|| self.reopen(root, Ino::ROOT, BARRIER_FLAG))
+        // A request thread may be waiting for another, which the first try has then held up.
+        (0..3).any(|_| self.mount.barrier.pass(|| self.reopen(root, Ino::ROOT, BARRIER_FLAG)))
     }
 }
 

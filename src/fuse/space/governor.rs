@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::state::{Method, Mode, Task};
 use super::turns::Turns;
 use super::{Inner, Space, Want};
+use crate::fuse::background::in_background;
 
 /// How often time limits are looked at, while anything has one.
 const TICK: Duration = Duration::from_millis(10);
@@ -24,7 +25,7 @@ impl Space {
                     work.push(Box::new(move || space.drop_pages(ino, bytes)));
                 }
             }
-            inner.turns.retain(|&ino, turns| !turns.is_idle() || self.handles.has_writers(ino));
+            self.forget_unneeded_turns(&mut inner);
             for waiting in std::mem::take(&mut inner.waiting) {
                 match self.decide(&mut inner, waiting.want, waiting.since.elapsed()) {
                     Some(result) => work.push(Box::new(move || (waiting.resume)(result))),
@@ -42,6 +43,12 @@ impl Space {
         }
     }
 
+    fn forget_unneeded_turns(&self, inner: &mut Inner) {
+        let is_caching = inner.state.mode == Mode::Caching;
+        let is_needed = |ino| !is_caching && self.handles.has_writers(ino);
+        inner.turns.retain(|&ino, turns| !turns.is_idle() || is_needed(ino));
+    }
+
     /// A task waits for the kernel, so it gets a thread of its own.
     fn start_task(self: &Arc<Self>, inner: &mut Inner) {
         if inner.is_task_running {
@@ -57,25 +64,26 @@ impl Space {
             return;
         }
         let (space, dropped) = (self.clone(), inner.dropped.clone());
-        let started = std::thread::Builder::new().name("zonal-drain".into()).spawn(move || {
+        let started = in_background("zonal-drain", move || {
             let method = task.map(|task| space.run(task));
-            dropped.into_iter().for_each(|ino| space.cache.forget_pages(ino));
+            for ino in dropped {
+                space.cache.forget_pages(ino, space.handles.may_be_leased(ino), || {});
+            }
             let mut inner = space.inner.lock();
             if let Some((task, method)) = task.zip(method) {
-                space.end_task(&mut inner, task, method);
+                inner.state.end_task(task, method);
+                space.forget_unneeded_turns(&mut inner);
+                space.update(&mut inner);
             }
             inner.is_task_running = false;
             space.wake_governor.notify_one();
         });
-        match started {
-            Ok(_) => {
-                inner.is_task_running = true;
-                inner.dropped.clear();
-                if task.is_some() {
-                    inner.state.begin_task();
-                }
+        if started {
+            inner.is_task_running = true;
+            inner.dropped.clear();
+            if task.is_some() {
+                inner.state.begin_task();
             }
-            Err(error) => log::error!("cannot start a thread: {error}"),
         }
     }
 
@@ -105,21 +113,23 @@ impl Space {
         self.cache.write_back_all();
         // A reply that was on its way may have given the kernel attributes that last.
         self.expire_writers();
+
+        // What the kernel had accepted is safe. Writes that it had only begun may now go on, and
+        // get their room before any request that is waiting.
+        let mut inner = self.inner.lock();
+        let mut files = self.handles.files_with_writers();
+        if method == Method::SyncFlag {
+            let turns = |&ino: &_| Some((ino, Turns::new(self.volume.file_end(ino).ok()?)));
+            inner.turns.extend(files.iter().filter_map(turns));
+        }
+        inner.state.release_writers();
+        self.update(&mut inner);
+        // A request that waits for space holds its file's lock, so no write is under way there.
+        files.retain(|&ino| !inner.waiting.iter().any(|waiting| waiting.want == Want::Space(ino)));
+        drop(inner);
+        self.cache.await_writes(&files);
+        self.cache.write_back_all();
         log::debug!("the volume is nearly full; writes are no longer cached ({method:?})");
         method
-    }
-
-    fn end_task(&self, inner: &mut Inner, task: Task, method: Method) {
-        inner.state.end_task(task, method);
-        match (task, inner.state.mode) {
-            (Task::Drain, Mode::WritingThrough(Method::SyncFlag)) => {
-                for ino in self.handles.files_with_writers() {
-                    inner.turns.extend(self.volume.file_end(ino).map(|end| (ino, Turns::new(end))));
-                }
-            }
-            (Task::Resume(_), _) => inner.turns.retain(|_, turns| !turns.is_idle()),
-            _ => {}
-        }
-        self.update(inner);
     }
 }

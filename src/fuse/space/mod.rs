@@ -40,10 +40,10 @@ const CORRECTION_LIMIT: Duration = Duration::from_secs(1);
 const MAX_WAITING_FOR_SPACE: usize = 32;
 
 /// What a request waits for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Want {
-    /// That the space it has claimed is not needed for dirty pages.
-    Space,
+    /// That the space it has claimed for a file is not needed for dirty pages.
+    Space(Ino),
     /// That the kernel has the file's true size.
     Size(Ino),
     /// That a write may begin.
@@ -86,6 +86,7 @@ pub struct Space {
 /// Space that a request is about to take. No cached write counts on it until this is dropped.
 pub struct Claim {
     space: Arc<Space>,
+    ino: Ino,
     bytes: u64,
 }
 
@@ -170,6 +171,7 @@ impl Space {
     pub fn close(&self) {
         let mut inner = self.inner.lock();
         inner.state.mode = Mode::Closing;
+        inner.state.release_writers();
         self.update(&mut inner);
         drop(inner);
         // The second round is for a write that was let through just before the first.
@@ -189,21 +191,21 @@ impl Space {
 
     /// Claims up to `bytes` for a request. The second value says whether it may go ahead at once,
     /// and if not it must go through [`Space::when_claimed`].
-    pub fn claim(self: &Arc<Self>, bytes: u64) -> (Claim, bool) {
-        let claim = Claim { space: self.clone(), bytes };
+    pub fn claim(self: &Arc<Self>, ino: Ino, bytes: u64) -> (Claim, bool) {
+        let claim = Claim { space: self.clone(), ino, bytes };
         if bytes == 0 {
             return (claim, true);
         }
         let mut inner = self.inner.lock();
         inner.claimed += bytes;
-        let waiting = inner.waiting.iter().filter(|w| matches!(w.want, Want::Space)).count();
-        let is_ready = self.decide(&mut inner, Want::Space, Duration::ZERO).is_some();
+        let waiting = inner.waiting.iter().filter(|w| matches!(w.want, Want::Space(_))).count();
+        let is_ready = self.decide(&mut inner, Want::Space(ino), Duration::ZERO).is_some();
         (claim, is_ready || waiting >= MAX_WAITING_FOR_SPACE)
     }
 
     /// Runs `work` once no dirty page needs the space of `claim`.
     pub fn when_claimed(&self, claim: Claim, work: impl FnOnce() + Send + 'static) {
-        self.when(self.inner.lock(), Want::Space, move |_| {
+        self.when(self.inner.lock(), Want::Space(claim.ino), move |_| {
             work();
             drop(claim);
         });
@@ -247,7 +249,7 @@ impl Space {
         let is_correcting = |ino| inner.turns.get(&ino).is_some_and(Turns::is_correcting);
         let is_overdue = waited >= CORRECTION_LIMIT;
         match want {
-            Want::Space => {
+            Want::Space(_) => {
                 let room = self.update(inner);
                 inner.state.may_take_space(room).then_some(Ok(()))
             }

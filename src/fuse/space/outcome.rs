@@ -8,6 +8,7 @@ use super::Space;
 use super::state::Mode;
 use super::turns::{Turns, Verdict};
 use crate::error::{Error, Result};
+use crate::fuse::background::in_background;
 use crate::fuse::caller::Caller;
 use crate::units::Ino;
 use crate::volume::{FileEnd, WriteMode};
@@ -134,9 +135,7 @@ impl Space {
             }
             space.with_turns(ino, Turns::corrected);
         };
-        if let Err(error) = std::thread::Builder::new().name("zonal-refuse".into()).spawn(correct) {
-            // Dropping the reply has failed the write.
-            log::error!("cannot start a thread: {error}");
+        if !in_background("zonal-refuse", correct) {
             self.drop_pages(ino, end.size..reached.max(end.size));
             self.with_turns(ino, Turns::corrected);
         }

@@ -78,11 +78,20 @@ pub struct State {
     exposure: u64,
     /// The highest limit since the running task began.
     exposure_after_task: u64,
+    /// Whether a drain has yet to store what the kernel had accepted when it began.
+    holds_writers: bool,
 }
 
 impl State {
     pub fn new(mode: Mode, limits: Limits) -> State {
-        State { mode, limits, limit: limits.most, exposure: 0, exposure_after_task: 0 }
+        State {
+            mode,
+            limits,
+            limit: limits.most,
+            exposure: 0,
+            exposure_after_task: 0,
+            holds_writers: false,
+        }
     }
 
     /// Takes in the room that there is now, and whether any file is open for writing.
@@ -90,7 +99,9 @@ impl State {
         let Limits { least, most, step } = self.limits;
         let fitting = (room / 4 * 3 / step * step).clamp(least, most);
         match self.mode {
-            Mode::Caching if room < least => (self.mode, self.limit) = (Mode::Draining, least),
+            Mode::Caching if room < least => {
+                (self.mode, self.limit, self.holds_writers) = (Mode::Draining, least, true);
+            }
             // A limit stays through small changes, since lowering it costs a write-back.
             Mode::Caching if room < self.limit || fitting >= most.min(self.limit / 4 * 5) => {
                 self.limit = fitting;
@@ -108,10 +119,14 @@ impl State {
         }
     }
 
-    /// The limit that the kernel should have. During a drain it is 0, so that one long write which
+    /// The limit that the kernel should have. A drain begins with 0, so that one long write which
     /// began earlier cannot take the room that other files' pages need.
     pub fn kernel_limit(&self) -> u64 {
-        if self.mode == Mode::Draining && self.exposure > 0 { 0 } else { self.limit }
+        if self.holds_writers && self.exposure > 0 { 0 } else { self.limit }
+    }
+
+    pub fn release_writers(&mut self) {
+        self.holds_writers = false;
     }
 
     /// Whether a request may take space at once, if that leaves `room`.
@@ -155,6 +170,7 @@ mod tests {
     fn run_task(state: &mut State) -> Option<Task> {
         let task = state.task(true)?;
         state.begin_task();
+        state.release_writers();
         state.end_task(task, Method::SyncFlag);
         Some(task)
     }
