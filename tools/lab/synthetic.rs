@@ -47,6 +47,8 @@ pub struct Synthetic {
     pub blocks: u32,
     /// The share of the blocks, from the first on, that is ever overwritten.
     pub active: f64,
+    /// Whether blocks of like popularity are neighbours. Otherwise they are scattered.
+    pub clustered: bool,
     /// Whether every block is first written once, in order.
     pub fill: bool,
     /// Writes after that.
@@ -60,7 +62,8 @@ impl Synthetic {
 
     pub fn new(shape: Shape) -> Synthetic {
         let writes = u64::from(Self::BLOCKS * Self::PASSES);
-        Synthetic { shape, blocks: Self::BLOCKS, active: 1.0, fill: true, writes, seed: 1 }
+        let blocks = Self::BLOCKS;
+        Synthetic { shape, blocks, active: 1.0, clustered: false, fill: true, writes, seed: 1 }
     }
 
     /// The numbers of the blocks that are written.
@@ -114,6 +117,9 @@ impl Synthetic {
         let mut random = SplitMix64(self.seed);
         let active = ((f64::from(self.blocks) * self.active) as u32).max(1);
         let mut blocks: Vec<u32> = (0..active).collect();
+        if self.clustered {
+            return (blocks, random);
+        }
         for last in (1..blocks.len()).rev() {
             blocks.swap(last, (random.next() % (last as u64 + 1)) as usize);
         }

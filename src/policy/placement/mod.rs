@@ -3,13 +3,17 @@
 mod bhb_dp;
 mod bit;
 mod dac;
+mod eti;
 mod fadac;
 mod mdc;
 mod multilog;
+mod multiqueue;
 mod nosep;
+mod requests;
 mod saved;
 mod sepbit;
 mod sepgc;
+mod sfr;
 mod sfs;
 mod span;
 mod warcip;
@@ -32,6 +36,9 @@ pub const NAMES: &[&str] = &[
     "sfs",
     "fadac",
     "warcip",
+    "eti",
+    "multiqueue",
+    "sfr",
     "sepgc",
     "nosep",
 ];
@@ -51,6 +58,9 @@ pub fn by_name(name: &str, setup: &Setup) -> Option<Box<dyn Placement>> {
         "sfs" => Box::new(sfs::Sfs::new(setup)),
         "fadac" => Box::new(fadac::Fadac::new(setup)),
         "warcip" => Box::new(warcip::Warcip::new(setup)),
+        "eti" => Box::new(eti::Eti::new()),
+        "multiqueue" => Box::new(multiqueue::MultiQueue::new(setup)),
+        "sfr" => Box::new(sfr::Sfr::new(setup)),
         "sepgc" => Box::new(sepgc::SepGc),
         "nosep" => Box::new(nosep::NoSep),
         _ => return None,

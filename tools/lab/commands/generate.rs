@@ -35,6 +35,9 @@ pub struct Args {
     /// The share of the blocks that is ever overwritten [default: 1]
     #[arg(long, value_name = "SHARE", value_parser = values::share)]
     active: Option<f64>,
+    /// Put the most written blocks side by side, where they are otherwise scattered
+    #[arg(long)]
+    clustered: bool,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -66,6 +69,7 @@ pub fn run(args: &Args) -> Result<()> {
         shape,
         blocks: args.blocks,
         active: args.active.unwrap_or(if kind == "inactive" { 0.1 } else { 1.0 }),
+        clustered: args.clustered,
         fill: !args.no_fill,
         writes: u64::from(args.blocks) * u64::from(args.passes),
         seed: args.seed,
@@ -79,8 +83,8 @@ pub fn run(args: &Args) -> Result<()> {
 
 fn bursty(args: &Args) -> Result<()> {
     ensure!(
-        args.hot_blocks.or(args.hot_writes).or(args.active).is_none(),
-        "bursty writes all blocks alike; leave out --hot-blocks, --hot-writes and --active"
+        args.hot_blocks.or(args.hot_writes).or(args.active).is_none() && !args.clustered,
+        "bursty writes all blocks alike; leave out --hot-blocks, --hot-writes, --active and --clustered"
     );
     let (set, mut out) = (u64::from(args.blocks), BufWriter::new(io::stdout().lock()));
     for Timed { seconds, block, blocks } in
