@@ -18,8 +18,8 @@ prop_compose! {
 }
 
 prop_compose! {
-    fn event()(kind in 0..5u8, now in clock(), written in clock(), state in prop_oneof![0..8u32, any::<u32>(), Just(u32::MAX)], file: u32, blocks in 1..4096u32, live_blocks in prop_oneof![Just(0), 0..1u64 << 40], zone in zone()) -> (u8, Run, Stamp, ZoneView) {
-        let run = Run { now, ino: Ino(2), file: FileTraits { kind: file, hint: 0, pin: None }, start: 0, blocks, live_blocks };
+    fn event()(kind in 0..5u8, now in clock(), written in clock(), state in prop_oneof![0..8u32, any::<u32>(), Just(u32::MAX)], file: u32, ino in 2..5u64, start in prop_oneof![0..2048u64, 0..1u64 << 51], blocks in 1..4096u32, live_blocks in prop_oneof![Just(0), 0..1u64 << 40], zone in zone()) -> (u8, Run, Stamp, ZoneView) {
+        let run = Run { now, ino: Ino(ino), file: FileTraits { kind: file, hint: 0, pin: None }, start, blocks, live_blocks };
         (kind, run, Stamp { written, state }, zone)
     }
 }

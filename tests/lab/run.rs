@@ -27,6 +27,15 @@ pub fn text(arguments: &str, input: impl AsRef<[u8]>) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// What a command that must succeed says on standard error.
+#[track_caller]
+pub fn messages(arguments: &str, input: impl AsRef<[u8]>) -> String {
+    let output = run(arguments, input.as_ref());
+    let messages = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "{arguments}: {messages}");
+    messages
+}
+
 #[track_caller]
 pub fn json(arguments: &str, input: impl AsRef<[u8]>) -> Value {
     serde_json::from_str(&text(&format!("{arguments} --json"), input)).unwrap()

@@ -37,7 +37,7 @@ const fn sample(
     Sample { format, header, separator, row, read_and_write }
 }
 
-const SAMPLES: [Sample; 10] = [
+const SAMPLES: [Sample; 11] = [
     sample(
         "alibaba",
         "device_id,opcode,offset,length,timestamp",
@@ -89,6 +89,13 @@ const SAMPLES: [Sample; 10] = [
         " ",
         "{t} disk{v} open\n{t} disk{v} {op} {o} {l}",
         ["read", "write"],
+    ),
+    sample(
+        "fiu",
+        "ts pid process lba size op major minor md5",
+        " ",
+        "{t} 42 nfsd {s} {n} {op} 6 {v} 0f3c9a6e51d24b78a0c1e2d3f4a5b6c7",
+        ["R", "W"],
     ),
 ];
 
@@ -155,6 +162,7 @@ fn the_way_a_file_was_saved_changes_nothing() {
             format!("Write trace of host 7\nExported 2024-03-01 10:00\n\n{headed}"),
             format!("\u{feff}{plain}"),
             format!("# 1 2 3\n{plain}# the end\n"),
+            format!("```text\n{headed}```\n"),
             headed.replace('\n', "\r\n"),
             headed.replace('\n', "\r"),
             headed.replace('\n', "\n\n ,,\n"),
@@ -285,18 +293,39 @@ fn one_volume_can_be_chosen() {
 }
 
 #[test]
-fn blkparse_counts_each_write_once_among_flushes_discards_and_reports() {
-    let trace = "\
-        253,0 1 1 0.1 9 Q FWS [jbd2]\n\
-        253,0 1 2 0.2 9 Q WS 16 + 16 [my db]\n\
-        253,0 1 3 0.3 9 m N cfq9 insert_request\n\
-        253,0 1 4 0.4 0 C WS 16 + 16 [0]\n\
-        253,0 1 5 0.5 9 Q DS 0 + 8388607 [fstrim]\n\
-        CPU1 (253,0):\n Reads Queued: 0, 0KiB\t Writes Queued: 2, 8KiB\n IO unplugs: 0\n\
-        Throughput (R/W): 0KiB/s / 8KiB/s\nSkips: 0 forward (0 -   0.0%)\n";
-    let found = run::json("analyze -", trace);
-    assert_eq!(
-        [&found["user_blocks"], &found["write_requests"], &found["discard_requests"]],
-        [2, 1, 1]
+fn a_program_in_an_fiu_trace_may_have_blanks_in_its_name() {
+    let good = "1000 42 Web Content 8 16 W 6 0 0f3c\n1001 42 nfsd 16 8 W 6 0 9a6e\n";
+    let found = run::json("analyze -", good);
+    assert_eq!([&found["user_blocks"], &found["working_set_blocks"]], [3, 2]);
+    refused("analyze -", format!("{good}1002 42 nfsd 4 096 8 W 6 0 51d2\n"), "line 3: it has 10");
+}
+
+#[test]
+fn every_line_that_is_left_out_is_counted_in_a_message() {
+    let header = "version,time,op,size,lbn";
+    let trace = format!(
+        "{header}\n1,1,2a,4096,0\n1,2,28,4096,0\n# a pause\n1,3,42,4096,0\n1,4,35,0,0\n\
+         {header}\n1,5,2a,0,8\n1,6,28,4096,0\n"
     );
+    let others = "discards (1); writes of 0 bytes (1); flushes and other requests that move no \
+                  data (1); comments (1); header lines (1)\n";
+    for command in ["analyze -", "sim -"] {
+        let messages = run::messages(command, &trace);
+        assert!(messages.contains("title or header on line 1\n"), "{messages}");
+        assert!(messages.contains(&format!("left out: reads (2); {others}")), "{messages}");
+    }
+    let messages = run::messages("hdd sim -", &trace);
+    assert!(messages.contains(&format!("left out: {others}")), "{messages}");
+
+    let chosen = run::json("analyze - --volume 2", SAMPLES[0].text());
+    assert_eq!(chosen["left_out"], json!({"other_volumes": 4}));
+    assert!(!run::messages("analyze -", run::trace(0..4)).contains("left out"));
+}
+
+#[test]
+fn times_in_the_wrong_unit_draw_a_warning() {
+    for (time, warns) in [("1538323200", false), ("1538323200000", true)] {
+        let messages = run::messages("analyze -", format!("{time},8000,8,1,1063\n"));
+        assert_eq!(messages.contains("times are too large"), warns, "{messages}");
+    }
 }

@@ -7,11 +7,11 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustc_hash::FxHashMap;
 use zonal::units::BLOCK_BYTES;
 
-use crate::trace::{Op, Summary, TraceArgs};
+use crate::trace::{Op, Reads, Summary, TraceArgs};
 
 const CHUNK_WRITES: usize = 1 << 16;
 const NO_ROOM: &str =
@@ -72,12 +72,14 @@ impl Workload {
             })
         })?;
         let workload = builder.finish()?;
-        let Summary { format, reads, discards, .. } = summary;
-        ensure!(
-            workload.writes > 0,
-            "{}: read as {format}, it has {reads} reads and no writes; give a trace with writes",
-            args.name()
-        );
+        let (format, reads) = (summary.format, summary.counts.reads);
+        if workload.writes == 0 {
+            summary.tell(&args.name(), Reads::LeftOut);
+            bail!(
+                "{}: read as {format}, it has {reads} reads and no writes; give a trace with writes",
+                args.name()
+            );
+        }
 
         let mut note = format!(
             "{}: {format}, {} writes to {} blocks",
@@ -88,14 +90,8 @@ impl Workload {
         if summary.volumes.len() > 1 && args.reading.volume.is_none() {
             note += &format!(" of {} volumes on one device", summary.volumes.len());
         }
-        if discards > 0 {
-            note += &format!("; {discards} discards are not modelled");
-        }
-        if !summary.title_lines.is_empty() {
-            let numbers: Vec<_> = summary.title_lines.iter().map(u64::to_string).collect();
-            note += &format!("; title or header on line {}", numbers.join(", "));
-        }
         eprintln!("{note}");
+        summary.tell(&args.name(), Reads::LeftOut);
         Ok((workload, summary, seconds))
     }
 

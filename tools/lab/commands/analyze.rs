@@ -1,12 +1,14 @@
 //! `zonal-lab analyze`: a trace's working set, skew and lifespans.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde::Serialize;
 use zonal::units::BLOCK_BYTES;
 
 use crate::output::{self, percent};
-use crate::trace::TraceArgs;
+use crate::trace::{Omission, TraceArgs};
 use crate::workload::Workload;
 
 #[derive(clap::Args)]
@@ -25,6 +27,8 @@ struct Analysis {
     read_requests: u64,
     write_requests: u64,
     discard_requests: u64,
+    /// Lines that gave no blocks to read, write or discard, by kind.
+    left_out: BTreeMap<Omission, u64>,
     user_blocks: u64,
     working_set_blocks: u64,
     written_once_blocks: u64,
@@ -78,9 +82,10 @@ pub fn run(args: &Args) -> Result<()> {
     let analysis = Analysis {
         format: summary.format.to_string(),
         seconds,
-        read_requests: summary.reads,
-        write_requests: summary.writes,
-        discard_requests: summary.discards,
+        read_requests: summary.counts.reads,
+        write_requests: summary.counts.writes,
+        discard_requests: summary.counts.discards,
+        left_out: summary.counts.left_out,
         user_blocks: workload.writes,
         working_set_blocks: counts.len() as u64,
         written_once_blocks: counts.iter().filter(|&&count| count == 1.0).count() as u64,

@@ -13,7 +13,7 @@ use crate::hdd::plot;
 use crate::hdd::profiler::{self, Scratch};
 use crate::hdd::sim::{Latency, Outcome, Simulation};
 use crate::output::{self, size};
-use crate::trace::{Op, TraceArgs};
+use crate::trace::{Op, Reads, TraceArgs};
 
 /// The paper's 10 TB disk.
 const PAPER: &str = "16M:8M:180:280:12000";
@@ -151,7 +151,7 @@ fn simulate(args: &SimArgs) -> Result<()> {
     });
 
     let (mut start, mut now, mut writes) = (None, Duration::ZERO, 0u64);
-    args.trace.read(|request| {
+    let summary = args.trace.read(|request| {
         let seconds = (request.seconds - *start.get_or_insert(request.seconds)) / args.speed;
         now = now.max(Duration::try_from_secs_f64(seconds.min(MAX_SECONDS)).unwrap_or_default());
         let op = if request.length == 0 { Op::Other } else { request.op };
@@ -170,6 +170,7 @@ fn simulate(args: &SimArgs) -> Result<()> {
         Ok(())
     })?;
     let name = args.trace.name();
+    summary.tell(&name, Reads::Simulated);
     ensure!(writes > 0, "{name}: it has no writes; give a trace with some");
     ensure!(
         now > Duration::ZERO,

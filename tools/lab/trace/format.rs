@@ -2,12 +2,15 @@
 
 use std::fmt;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::ValueEnum;
 
+use super::blkparse::Blkparse;
 use super::fields::quote;
+use super::iolog::Iolog;
+use super::reader::NotATrace;
 use super::table::{self, Table};
-use super::{Line, Record, blkparse, iolog};
+use super::{Line, Parsed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Format {
@@ -20,6 +23,7 @@ pub enum Format {
     Systor,
     Cloudphysics,
     Disksim,
+    Fiu,
     Blkparse,
     #[value(alias = "iolog", alias = "fio-iolog")]
     Fio,
@@ -31,13 +35,15 @@ impl fmt::Display for Format {
     }
 }
 
+#[derive(Clone)]
 enum Syntax {
     Table(Table),
-    Blkparse(&'static str),
-    Iolog,
+    Blkparse(Blkparse),
+    Iolog(Iolog),
 }
 
 /// A format, fitted to one file.
+#[derive(Clone)]
 pub struct Parser {
     pub format: Format,
     syntax: Syntax,
@@ -77,10 +83,11 @@ impl Parser {
             Format::Systor => table(&table::SYSTOR),
             Format::Cloudphysics => table(&table::CLOUDPHYSICS),
             Format::Disksim => table(&table::DISKSIM),
+            Format::Fiu => table(&table::FIU),
             Format::Blkparse => {
-                Syntax::Blkparse(blkparse::action_to_count(sample.iter().map(|line| &*line.text)))
+                Syntax::Blkparse(Blkparse::new(sample.iter().map(|line| &*line.text)))
             }
-            Format::Fio => Syntax::Iolog,
+            Format::Fio => Syntax::Iolog(Iolog::default()),
         };
         Parser { format, syntax }
     }
@@ -90,8 +97,9 @@ impl Parser {
             Format::value_variants().iter().map(|&format| Parser::new(format, header, sample));
         let mut ranked: Vec<_> = parsers.map(|parser| (parser.fit(sample), parser)).collect();
         ranked.sort_by_key(|(fit, _)| std::cmp::Reverse(*fit));
-        let first =
-            sample.first().context("it holds no requests; check that it is a block trace")?;
+        let Some(first) = sample.first() else {
+            bail!(NotATrace("it holds no requests; check that it is a block trace".into()));
+        };
         if ranked[0].0 == (false, 0, 0) {
             let nearness = |parser: &&Parser| match &parser.syntax {
                 Syntax::Table(table) => table.nearness(&first.text),
@@ -99,14 +107,18 @@ impl Parser {
             };
             let nearest = ranked.iter().map(|(_, parser)| parser).rev().max_by_key(nearness);
             let hint = nearest.filter(|parser| nearness(parser) > 0).and_then(|parser| {
-                Some(format!(" (as {}, {})", parser.format, parser.parse(&first.text).err()?))
+                Some(format!(
+                    " (as {}, {})",
+                    parser.format,
+                    parser.clone().parse(&first.text).err()?
+                ))
             });
-            bail!(
+            bail!(NotATrace(format!(
                 "line {}: {} is in no known format{}; correct it, or name the format with --format",
                 first.number,
                 quote(&first.text),
                 hint.unwrap_or_default()
-            );
+            )));
         }
         if ranked[0].0 == ranked[1].0 {
             let (one, other) = (ranked[0].1.format, ranked[1].1.format);
@@ -117,10 +129,10 @@ impl Parser {
 
     /// Whether the header names this format, and how many lines are likely and possible in it.
     fn fit(&self, sample: &[Line]) -> (bool, usize, usize) {
-        let parsed: Vec<_> = sample.iter().filter_map(|line| self.parse(&line.text).ok()).collect();
+        let parsed = self.try_on(sample);
         // Any five numbers pass for DiskSim, but its devices are few and its requests not empty.
         let likely = parsed.iter().filter(|record| match record {
-            Some(record) if self.format == Format::Disksim => {
+            Parsed::Request(record) if self.format == Format::Disksim => {
                 record.length > 0 && record.volume.parse::<u8>().is_ok()
             }
             _ => true,
@@ -128,12 +140,31 @@ impl Parser {
         (matches!(&self.syntax, Syntax::Table(table) if table.named), likely.count(), parsed.len())
     }
 
-    /// The request on a line, or `None` for one of the format's own lines that hold none.
-    pub fn parse<'a>(&self, line: &'a str) -> Result<Option<Record<'a>>> {
+    /// How many lines of `sample` are in this format.
+    pub fn readable(&self, sample: &[Line]) -> usize {
+        self.try_on(sample).len()
+    }
+
+    /// What the readable lines of `sample` hold. A parser has state, so a copy reads them.
+    fn try_on<'a>(&self, sample: &'a [Line]) -> Vec<Parsed<'a>> {
+        let mut copy = self.clone();
+        sample.iter().filter_map(|line| copy.parse(&line.text).ok()).collect()
+    }
+
+    /// Reads the next line of the file.
+    pub fn parse<'a>(&mut self, line: &'a str) -> Result<Parsed<'a>> {
+        match &mut self.syntax {
+            Syntax::Table(table) => table.parse(line).map(Parsed::Request),
+            Syntax::Blkparse(blkparse) => blkparse.parse(line),
+            Syntax::Iolog(iolog) => iolog.parse(line),
+        }
+    }
+
+    /// A choice that the parser made, and that the user should know of.
+    pub fn note(&self) -> Option<String> {
         match &self.syntax {
-            Syntax::Table(table) => table.parse(line).map(Some),
-            Syntax::Blkparse(action) => blkparse::parse(line, action),
-            Syntax::Iolog => iolog::parse(line),
+            Syntax::Blkparse(blkparse) => blkparse.note(),
+            Syntax::Table(_) | Syntax::Iolog(_) => None,
         }
     }
 }

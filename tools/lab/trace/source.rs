@@ -13,32 +13,38 @@ use crate::progress;
 
 const MAX_LINE_BYTES: usize = 16 << 10;
 const BUFFER_BYTES: usize = 256 << 10;
+/// Enough to tell a file's kind. It is the size of a tar header.
+const PEEKED_BYTES: u64 = 512;
 
-pub struct Lines {
-    input: BufReader<Box<dyn Read>>,
+type Input<'a> = Box<dyn Read + 'a>;
+
+/// Opens a file, or standard input for `-`. The bar shows how much of it has been read.
+pub fn open(path: &Path) -> Result<(Input<'static>, ProgressBar)> {
+    let (raw, size): (Input<'_>, _) = if path == Path::new("-") {
+        if io::stdin().is_terminal() {
+            bail!("standard input is a terminal; pipe a trace in, or name a file");
+        }
+        (Box::new(io::stdin()), None)
+    } else {
+        let file = File::open(path).context("cannot open it; check the path")?;
+        let size = file.metadata().ok().filter(|m| m.is_file()).map(|m| m.len());
+        (Box::new(file), size)
+    };
+    let bar = progress::bar("reading", size);
+    Ok((Box::new(bar.wrap_read(raw)), bar))
+}
+
+pub struct Lines<'a> {
+    input: BufReader<Input<'a>>,
     line: Vec<u8>,
     number: u64,
     after_carriage_return: bool,
-    _bar: ProgressBar,
 }
 
-impl Lines {
-    /// Opens a file, or standard input for `-`.
-    pub fn open(path: &Path) -> Result<Lines> {
-        let (raw, size): (Box<dyn Read>, _) = if path == Path::new("-") {
-            if io::stdin().is_terminal() {
-                bail!("standard input is a terminal; pipe a trace in, or name a file");
-            }
-            (Box::new(io::stdin()), None)
-        } else {
-            let file = File::open(path).context("cannot open it; check the path")?;
-            let size = file.metadata().ok().filter(|m| m.is_file()).map(|m| m.len());
-            (Box::new(file), size)
-        };
-        let bar = progress::bar("reading", size);
-        let text = decompress(Box::new(bar.wrap_read(raw))).and_then(decode);
-        let input = BufReader::with_capacity(BUFFER_BYTES, text.context("cannot read it")?);
-        Ok(Lines { input, line: Vec::new(), number: 0, after_carriage_return: false, _bar: bar })
+impl<'a> Lines<'a> {
+    pub fn new(text: Input<'a>) -> Lines<'a> {
+        let input = BufReader::with_capacity(BUFFER_BYTES, text);
+        Lines { input, line: Vec::new(), number: 0, after_carriage_return: false }
     }
 
     /// The next line and its number, from 1.
@@ -69,7 +75,7 @@ impl Lines {
             }
             match ending {
                 Some(0) => bail!(
-                    "line {number} is binary data; give a text trace, plain or in gzip, zstd or xz"
+                    "line {number} is binary data; give a text trace, plain or in gzip, zstd, xz or tar"
                 ),
                 Some(ending) => {
                     self.after_carriage_return = ending == b'\r';
@@ -85,17 +91,17 @@ impl Lines {
 }
 
 /// The first bytes of `input`, and a reader that still starts with them.
-fn peek(mut input: Box<dyn Read>) -> io::Result<(Vec<u8>, BufReader<impl Read>)> {
+pub fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, BufReader<impl Read>)> {
     let mut start = Vec::new();
-    input.by_ref().take(6).read_to_end(&mut start)?;
+    input.by_ref().take(PEEKED_BYTES).read_to_end(&mut start)?;
     Ok((start.clone(), BufReader::with_capacity(BUFFER_BYTES, Cursor::new(start).chain(input))))
 }
 
-fn decompress(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
+pub fn decompress(input: Input<'_>) -> io::Result<Input<'_>> {
     let (start, input) = peek(input)?;
     Ok(match start[..] {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => Box::new(lzma_rust2::XzReader::new(input, true)),
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Box::new(lzma_rust2::XzReader::new(input, true)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             Box::new(Zstd { input, frame: FrameDecoder::new(), in_frame: false })
         }
@@ -108,7 +114,7 @@ fn decompress(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
     })
 }
 
-fn decode(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
+pub fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
     let (start, input) = peek(input)?;
     let unit: fn([u8; 2]) -> u16 = match start[..] {
         [0xff, 0xfe, ..] => u16::from_le_bytes,

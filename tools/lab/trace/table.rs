@@ -18,6 +18,10 @@ enum Role {
     Length(u64),
     Version,
     Latency,
+    Pid,
+    /// The name of a program, which may have blanks in it.
+    Process,
+    Hash,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -86,8 +90,20 @@ pub const DISKSIM: Layout = Layout(&[
     ("bcount", Role::Length(SECTOR)),
     ("flags", Role::Op(OpCode::Flags)),
 ]);
+pub const FIU: Layout = Layout(&[
+    ("ts", Role::Time(1e-9)),
+    ("pid", Role::Pid),
+    ("process", Role::Process),
+    ("lba", Role::Offset(SECTOR)),
+    ("size", Role::Length(SECTOR)),
+    ("op", Role::Op(OpCode::Word)),
+    ("major", Role::Host),
+    ("minor", Role::Volume),
+    ("md5", Role::Hash),
+]);
 
 /// A layout, and where one file has its columns.
+#[derive(Clone)]
 pub struct Table {
     columns: Vec<(usize, Role)>,
     width: usize,
@@ -150,12 +166,23 @@ impl Table {
     pub fn parse<'a>(&self, line: &'a str) -> Result<Record<'a>> {
         let row = self.split(line);
         let wrong_width = || anyhow!("it has {} fields, not {}", row.len(), self.width);
-        ensure!(self.open_ended || row.len() <= self.width, wrong_width());
+        let (process, extra) = self.extra_words(&row).unwrap_or_default();
+        ensure!(self.open_ended || row.len() <= self.width + extra, wrong_width());
         let mut record = Record::default();
         for &(index, role) in &self.columns {
+            let index = if index > process { index + extra } else { index };
             self.take(row.get(index).ok_or_else(wrong_width)?, role, &mut record)?;
         }
         Ok(record)
+    }
+
+    /// If a row is too wide because a program's name has blanks, that column and its extra words.
+    /// A number there could as well be part of a damaged offset, so it is not taken as a word.
+    fn extra_words(&self, row: &[&str]) -> Option<(usize, usize)> {
+        let extra = row.len().checked_sub(self.width).filter(|&extra| extra > 0)?;
+        let &(process, _) = self.columns.iter().find(|column| column.1 == Role::Process)?;
+        let words = &row[process + 1..=process + extra];
+        words.iter().all(|word| fields::as_whole(word).is_none()).then_some((process, extra))
     }
 
     /// How nearly a line that is not a row comes to being one: its good fields, less the others.
@@ -192,6 +219,8 @@ impl Table {
             ),
             Role::Latency if field.is_empty() => {}
             Role::Latency => drop(fields::real(field, "response time")?),
+            Role::Pid => drop(fields::whole(field, "PID")?),
+            Role::Process | Role::Hash => {}
         }
         Ok(())
     }
