@@ -2,36 +2,57 @@
 
 use crate::run::{self, assert_near, generate, number, refused};
 
-/// `reproduce` fails if a figure is out of tolerance. This checks that it measured them at all.
-fn assert_reproduces(source: &str, figures: usize) {
+/// Checks how many rows there are of each basis, and that all of them hold.
+fn assert_reproduces(source: &str, expected: &[(&str, usize)]) {
     let rows = run::json(&format!("reproduce {source} --quick"), "");
     let rows = rows.as_array().unwrap();
-    assert_eq!(rows.iter().filter(|row| row["holds"] == true).count(), figures, "{rows:#?}");
+    let bases = rows.chunk_by(|a, b| a["basis"] == b["basis"]);
+    let bases: Vec<_> =
+        bases.map(|rows| (rows[0]["basis"].as_str().unwrap(), rows.len())).collect();
+    assert_eq!(bases, expected);
+    for row in rows {
+        assert!(row["holds"] == true && row["published"].is_number(), "{row}");
+        assert_eq!(row["check"], row["basis"] != "other_traces", "{row}");
+    }
 }
 
 #[test]
-fn nine_placements_match_the_sepbit_authors_simulator() {
-    assert_reproduces("reference", 9);
+fn twelve_placements_match_the_sepbit_authors_simulator() {
+    assert_reproduces("reference", &[("authors_simulator", 12)]);
 }
 
 #[test]
 fn the_sepbit_papers_probabilities_hold() {
-    assert_reproduces("sepbit", 10);
+    assert_reproduces("sepbit", &[("paper", 10)]);
 }
 
 #[test]
 fn the_mdc_papers_tables_hold() {
-    assert_reproduces("mdc", 24);
+    assert_reproduces("mdc", &[("paper", 24)]);
 }
 
 #[test]
 fn the_locality_model_matches_its_paper_and_the_simulation() {
-    assert_reproduces("locality", 9);
+    assert_reproduces("locality", &[("paper", 5), ("own_model", 4)]);
 }
 
 #[test]
 fn the_thesis_ranking_holds_on_zipf_writes() {
-    assert_reproduces("thesis", 7);
+    assert_reproduces("thesis", &[("other_traces", 7)]);
+}
+
+#[test]
+fn the_tables_call_only_a_papers_figure_published_and_count_no_comparison_as_a_check() {
+    // Nothing is copied on this trace, so no policy beats another.
+    let text = run::text("reproduce locality thesis --quick --trace -", run::trace(0..16));
+    let heads = text.lines().filter(|line| line.starts_with("figure"));
+    let second_columns = heads.map(|head| head["figure".len()..].trim_start().split("  ").next());
+    assert!(second_columns.flatten().eq(["published", "our model", "on its traces"]), "{text}");
+    assert_eq!(text.matches(" differs\n").count(), 7, "{text}");
+    assert!(
+        text.ends_with("9 of 9 checks pass; 14 rows are comparisons and not checks\n"),
+        "{text}"
+    );
 }
 
 #[test]

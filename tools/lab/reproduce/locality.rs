@@ -1,9 +1,9 @@
-//! The locality paper's model against its own figures, and against simulation. In the rows for
-//! GRA, the model stands as the published figure, since the paper gives those only as a plot.
+//! The locality paper's model against the figures that the paper prints, and simulation against
+//! that model. The paper gives its own simulations only as a plot.
 
 use anyhow::Result;
 
-use super::{Figure, Tolerance};
+use super::{Basis, Figure, Tolerance};
 use crate::model::locality::{self, Model};
 use crate::sim::{self, Config, Job, Space};
 use crate::synthetic::{EIGHTY_TWENTY, Shape, Synthetic, Tier};
@@ -32,7 +32,7 @@ pub fn figures(quick: bool) -> Result<Vec<Figure>> {
         ("best share of spare space, cold", 0.568, split[1], 0.001),
     ];
     let figure = |(name, published, measured, most): (&str, _, _, _)| {
-        Figure::new(name.into(), published, measured, Tolerance::Absolute(most))
+        Figure::new(name.into(), Basis::Paper, published, measured, Tolerance::Absolute(most))
     };
     let mut figures: Vec<_> = rows.map(figure).into();
 
@@ -74,12 +74,9 @@ fn simulate(name: &str, model: &Model, grouped: Option<f64>, quick: bool) -> Res
     let (jobs, predicted): (Vec<_>, Vec<_>) = gra.chain(grouping).unzip();
     let outcomes = sim::run_all(&workload, &jobs)?;
     let figures = outcomes.iter().zip(predicted).map(|(outcome, predicted)| {
-        let name = format!(
-            "{name}, {}, {}, simulated against the model",
-            outcome.placement, outcome.victim
-        );
+        let name = format!("{name}, {}, {}", outcome.placement, outcome.victim);
         let copied = MILLIONS_WRITTEN * (outcome.write_amplification - 1.0);
-        Figure::new(name, predicted, copied, Tolerance::Percent(7.0))
+        Figure::new(name, Basis::OwnModel, predicted, copied, Tolerance::Percent(7.0))
     });
     Ok(figures.collect())
 }

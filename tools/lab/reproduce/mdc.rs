@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Figure, Tolerance};
+use super::{Basis, Figure, Tolerance};
 use crate::model::mdc;
 use crate::sim::{self, Config, Job, Space};
 use crate::synthetic::{Shape, Synthetic, Tier};
@@ -38,7 +38,13 @@ pub fn figures(quick: bool) -> Result<Vec<Figure>> {
     for (fill, published) in TABLE_1 {
         let tolerance = Tolerance::Percent(if fill == TABLE_1[0].0 { 4.0 } else { 3.0 });
         let figure = |how, measured| {
-            Figure::new(format!("E at F = {fill}, {how}"), published, measured, tolerance)
+            Figure::new(
+                format!("E at F = {fill}, {how}"),
+                Basis::Paper,
+                published,
+                measured,
+                tolerance,
+            )
         };
         figures.push(figure("formula", mdc::emptiness(fill)));
         if !quick || fill == 0.5 {
@@ -52,6 +58,7 @@ pub fn figures(quick: bool) -> Result<Vec<Figure>> {
         let figure = |how, measured| {
             Figure::new(
                 format!("cost at {m}:{}, {how}", 100 - m),
+                Basis::Paper,
                 published,
                 measured,
                 Tolerance::Percent(3.0),

@@ -1,4 +1,4 @@
-//! Published figures, and the experiments that measure them again.
+//! Figures from papers, simulators and models, and the experiments that measure them again.
 
 mod locality;
 mod mdc;
@@ -33,10 +33,10 @@ impl Source {
             Source::Sepbit => "Wang et al. (SepBIT): Table 1 and sections 3.2 and 3.3, in percent",
             Source::Mdc => "Lomet and Luo (MDC): the MDC-opt columns of Tables 1 and 2",
             Source::Locality => {
-                "Li et al. (locality): sections 5.1 to 5.3, in millions of blocks copied"
+                "Li et al. (locality): sections 5.1 to 5.3, in millions of blocks copied or as shares"
             }
             Source::Thesis => {
-                "Luo (BHB-DP): Table 4.3's ranking, as the ratio of two write amplifications on other traces"
+                "Luo (BHB-DP): Table 4.3's ranking, as the ratio of two write amplifications"
             }
         }
     }
@@ -53,37 +53,62 @@ impl Source {
     }
 }
 
+/// Where the figure comes from that a measurement is set against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Basis {
+    /// A paper prints it, for the same experiment.
+    Paper,
+    /// The SepBIT authors' simulator gave it on the same trace.
+    AuthorsSimulator,
+    /// Zonal's own code for a paper's model gives it.
+    OwnModel,
+    /// A paper prints it for traces that are not public, so the measurement need not agree.
+    OtherTraces,
+}
+
 /// How near a measurement must be.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Tolerance {
     Percent(f64),
     Absolute(f64),
-    /// Both are ratios, and the finding holds if the measured one is below 1 as well. The data
-    /// differs from the source's, so a finding that does not hold is no failure.
+    /// Both are ratios, and the finding holds if the measured one is below 1 as well.
     BelowOne,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Figure {
     pub name: String,
-    pub published: f64,
+    pub basis: Basis,
+    /// Whether `reproduce` fails if it does not hold. If not, it is only a comparison.
+    pub check: bool,
+    /// The JSON key is `published` whatever the basis, because scripts read it.
+    #[serde(rename = "published")]
+    pub expected: f64,
     pub measured: f64,
     pub tolerance: Tolerance,
     pub holds: bool,
 }
 
 impl Figure {
-    fn new(name: String, published: f64, measured: f64, tolerance: Tolerance) -> Figure {
+    fn new(
+        name: String,
+        basis: Basis,
+        expected: f64,
+        measured: f64,
+        tolerance: Tolerance,
+    ) -> Figure {
         let holds = match tolerance {
-            Tolerance::Percent(most) => (measured / published - 1.0).abs() * 100.0 <= most,
-            Tolerance::Absolute(most) => (measured - published).abs() <= most,
+            Tolerance::Percent(most) => (measured / expected - 1.0).abs() * 100.0 <= most,
+            Tolerance::Absolute(most) => (measured - expected).abs() <= most,
             Tolerance::BelowOne => measured < 1.0,
         };
-        Figure { name, published, measured, tolerance, holds }
+        let check = basis != Basis::OtherTraces;
+        Figure { name, basis, check, expected, measured, tolerance, holds }
     }
 
     pub fn fails(&self) -> bool {
-        !self.holds && !matches!(self.tolerance, Tolerance::BelowOne)
+        self.check && !self.holds
     }
 }

@@ -1,6 +1,6 @@
 //! The SepBIT paper's figures for Zipf workloads over 10 GiB.
 
-use super::{Figure, Tolerance};
+use super::{Basis, Figure, Tolerance};
 use crate::model::sepbit::Zipf;
 
 const GIB: f64 = (1 << 18) as f64;
@@ -27,7 +27,7 @@ pub fn figures() -> Vec<Figure> {
         .into_iter()
         .chain(probabilities.map(|(name, published, chance)| (name.into(), published, chance)));
     rows.map(|(name, published, share)| {
-        Figure::new(name, published, 100.0 * share, Tolerance::Absolute(0.1))
+        Figure::new(name, Basis::Paper, published, 100.0 * share, Tolerance::Absolute(0.1))
     })
     .collect()
 }

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 
-use super::{Figure, Tolerance};
+use super::{Basis, Figure, Tolerance};
 use crate::sim::{self, Config, Job, Space};
 use crate::synthetic::{Synthetic, standard_shapes};
 use crate::trace::TraceArgs;
@@ -40,9 +40,15 @@ fn rank(trace: &str, workload: &Workload) -> Result<[Figure; PAIRS.len()]> {
     Ok(PAIRS.map(|(better, worse)| {
         let [ours, theirs] = [better, worse].map(|row| outcomes[row].write_amplification);
         let name = format!(
-            "{trace}, {} ({ours:.3}) beats {} ({theirs:.3})",
+            "{trace}, {} ({ours:.3}) against {} ({theirs:.3})",
             TABLE[better].0, TABLE[worse].0
         );
-        Figure::new(name, TABLE[better].1 / TABLE[worse].1, ours / theirs, Tolerance::BelowOne)
+        Figure::new(
+            name,
+            Basis::OtherTraces,
+            TABLE[better].1 / TABLE[worse].1,
+            ours / theirs,
+            Tolerance::BelowOne,
+        )
     }))
 }
