@@ -35,6 +35,17 @@ fn a_small_trace_gives_the_counts_worked_out_on_paper() {
 }
 
 #[test]
+fn the_default_policies_are_the_mounts_even_on_a_small_device() {
+    let (mount, trace) = (zonal::Options::default(), generate("uniform --blocks 256"));
+    for (zones, says_so) in [(28, false), (27, true), (24, true)] {
+        let command = format!("sim - --zone-size 64K --zones {zones}");
+        let outcome = &run::json(&command, &trace)[0];
+        assert_eq!([&outcome["placement"], &outcome["victim"]], [&mount.placement, &mount.victim]);
+        assert_eq!(run::messages(&command, &trace).contains("--streams 6"), says_so);
+    }
+}
+
+#[test]
 fn every_pair_of_policies_runs_on_a_tight_device_and_an_unbounded_one() {
     let trace = generate("zipf0.9 --blocks 1024 --passes 4");
     for space in
@@ -137,7 +148,8 @@ fn impossible_requests_get_one_line() {
         ("sim - --fill 90", "between 0 and 1"),
         ("sim - --fill 0.9 --garbage-threshold 0.1", "cannot be used with"),
         ("sim - --zone-size 1000", "multiple of 4K"),
-        ("sim - --fill 0.9 --zone-size 64K", "has 18 zones, but sepbit needs 24"),
+        ("sim - --fill 0.9 --zone-size 64K", "has 18 zones, but bit needs 24"),
+        ("sim - --zones 24 --zone-size 64K --placement bit", "has 24 zones, but bit needs 28"),
         ("sim - --warmup 256", "lower --warmup"),
         ("sim - --plot trace.csv", "ends in .svg"),
         ("gen zipf-1", "no kind"),
@@ -194,4 +206,12 @@ fn a_seed_decides_the_trace() {
     let with = |seed| generate(&format!("zipf --blocks 100 --seed {seed}"));
     assert_eq!(with(7), with(7));
     assert_ne!(with(7), with(8));
+}
+
+#[test]
+fn clustered_hot_blocks_are_neighbours() {
+    let trace = generate("hotcold --blocks 1000 --no-fill --clustered");
+    let offsets = trace.lines().map(|line| line.split(',').nth(2).unwrap().parse::<u64>().unwrap());
+    let in_first_fifth = offsets.filter(|&offset| offset < 200 * 4096).count();
+    assert!(in_first_fifth.abs_diff(8000) < 200, "{in_first_fifth} of 10000");
 }

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use zonal::Options;
 
 use crate::model::locality::{self, Model};
 use crate::model::tiers::Tiers;
@@ -16,8 +17,6 @@ const ZONES: usize = 512;
 /// Smaller zones than this let GC find emptier victims than any real device has.
 const FAIR_ZONE_BLOCKS: u32 = 64;
 const TIERS: usize = 6;
-/// The mount's defaults.
-const POLICIES: (&str, &str) = ("bit", "cbe");
 
 #[derive(clap::Args)]
 #[group(id = "advice")]
@@ -67,7 +66,8 @@ pub fn run(trace: &TraceArgs, args: &Args, json: bool) -> Result<()> {
             warmup: workload.writes / 3,
             ..Config::new(zone_blocks, space)
         };
-        Job::new(POLICIES.0, POLICIES.1, config)
+        let Options { placement, victim, .. } = Options::default();
+        Job::new(&placement, &victim, config)
     });
     let tiers = Tiers::fit(&workload.frequencies, TIERS).shares;
     let outcomes = sim::run_all(&workload, &jobs)?;
@@ -96,7 +96,8 @@ pub fn run(trace: &TraceArgs, args: &Args, json: bool) -> Result<()> {
             [row.one_stream, row.grouped, row.simulated].map(|n| format!("{n:.2}"));
         [format!("{}%", row.reserve_percent), one, grouped, simulated]
     });
-    let simulated = format!("simulated, {} and {}", POLICIES.0, POLICIES.1);
+    let Options { placement, victim, .. } = Options::default();
+    let simulated = format!("simulated, {placement} and {victim}");
     output::table(["reserve", "WA: model, one stream", "model, grouped", &simulated], 0, cells)?;
     let target = args.target;
     output::line(match advice {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::HumanBytes;
+use zonal::Options;
 use zonal::policy::victim;
 use zonal::units::BLOCK_BYTES;
 
@@ -14,14 +15,16 @@ use crate::{output, plot, values};
 
 /// The window that `--victim all` gives GRA.
 const SAMPLE_WINDOW: &str = "16";
+/// The open zones that the default placement gets on a device with no room for all of its classes.
+const FEW_STREAMS: u8 = 6;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     trace: TraceArgs,
-    #[arg(long, value_name = "A,B", value_delimiter = ',', default_value = "sepbit", help = choices("Placement", sim::placement_names()))]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', help = placement_help())]
     placement: Vec<String>,
-    #[arg(long, value_name = "X,Y", value_delimiter = ',', default_value = "cbe", help = choices("Victim", victim::NAMES.to_vec()))]
+    #[arg(long, value_name = "X,Y", value_delimiter = ',', default_value = Options::default().victim, help = choices("Victim", victim::NAMES.to_vec()))]
     victim: Vec<String>,
     /// The data that a zone holds
     #[arg(long = "zone-size", value_name = "SIZE", default_value = "2M", value_parser = values::blocks)]
@@ -68,6 +71,11 @@ fn choices(kind: &str, names: Vec<&str>) -> String {
     format!("{kind} policies, or all: {}", names.join(", "))
 }
 
+fn placement_help() -> String {
+    let default = Options::default().placement;
+    format!("{} [default: {default}]", choices("Placement", sim::placement_names()))
+}
+
 /// Expands `all`, and refuses what is not `valid`.
 fn resolve(
     given: &[String],
@@ -93,8 +101,9 @@ fn resolve(
 
 pub fn run(args: &Args) -> Result<()> {
     let known = sim::placement_names();
-    let placements =
-        resolve(&args.placement, "placement", known.clone(), |name| known.contains(&name))?;
+    let default = [Options::default().placement];
+    let given = if args.placement.is_empty() { &default[..] } else { &args.placement };
+    let placements = resolve(given, "placement", known.clone(), |name| known.contains(&name))?;
     let victims = resolve(&args.victim, "victim", victim::NAMES.to_vec(), |name| {
         victim::by_name(name).is_some()
     })?;
@@ -108,7 +117,7 @@ pub fn run(args: &Args) -> Result<()> {
         (_, Some(zones)) => Space::Zones(zones as usize),
         _ => Space::Threshold(args.garbage_threshold.unwrap_or(0.15)),
     };
-    let config = Config {
+    let mut config = Config {
         free_zones: args.free_zones.into(),
         offer_all: args.offer_all,
         prefill: args.prefill,
@@ -118,6 +127,14 @@ pub fn run(args: &Args) -> Result<()> {
         sort_buffer: args.sort_buffer,
         ..Config::new(args.zone_blocks, space)
     };
+    let [default] = &default;
+    if args.placement.is_empty()
+        && config.streams > FEW_STREAMS
+        && !config.has_room_for(default, workload.addresses.len())
+    {
+        eprintln!("the device has few spare zones, so {default} runs with --streams {FEW_STREAMS}");
+        config.streams = FEW_STREAMS;
+    }
     let pairs = placements
         .iter()
         .flat_map(|placement| victims.iter().map(move |victim| (placement, victim)));

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde::Serialize;
 use zonal::policy::ZoneView;
-use zonal::policy::placement::Setup;
+use zonal::policy::placement::{Setup, by_name};
 
 use crate::progress;
 use crate::workload::Workload;
@@ -74,6 +74,18 @@ impl Config {
             streams: Config::MAX_STREAMS,
             sort_buffer: None,
         }
+    }
+
+    /// The least zones that hold `working_set` blocks with this many zones open.
+    fn zones_needed(&self, working_set: usize, streams: u8) -> usize {
+        working_set.div_ceil(self.zone_blocks as usize) + usize::from(streams) + self.free_zones
+    }
+
+    /// Whether the device has room for all the open zones of this policy of the mount's.
+    pub fn has_room_for(&self, placement: &str, working_set: usize) -> bool {
+        let policy = by_name(placement, &self.setup(working_set));
+        let streams = policy.map_or(0, |policy| policy.classes().min(self.streams));
+        self.space.zones().is_none_or(|zones| zones >= self.zones_needed(working_set, streams))
     }
 
     fn setup(&self, working_set: usize) -> Setup {
@@ -177,9 +189,9 @@ fn run(workload: &Workload, job: &Job, bar: &ProgressBar) -> Result<Outcome> {
     );
     let (placement, victim) = policies::make(workload, job)?;
     if let Space::Zones(zones) = config.space {
-        let streams = usize::from(placement.classes().min(config.streams));
-        let data = workload.addresses.len().div_ceil(config.zone_blocks as usize);
-        let needed = data + streams + config.free_zones;
+        let streams = placement.classes().min(config.streams);
+        let needed = config.zones_needed(workload.addresses.len(), streams);
+        let data = needed - usize::from(streams) - config.free_zones;
         ensure!(
             zones >= needed,
             "the device has {zones} zones, but {} needs {needed} ({data} of data, {streams} open, {} free); lower --zone-size or --fill",
