@@ -70,7 +70,11 @@ impl Space {
         // With its writeback cache the kernel sets the times, and sends them itself.
         let mode = WriteMode { touch: self.mode() == Mode::Uncached, overdraft: !can_refuse };
         let kept = &data[..(kept_end - offset) as usize];
-        let left_out = self.volume.write_what_fits(ino, offset, kept, mode);
+        let left_out = match self.volume.write_what_fits(ino, offset, kept, mode) {
+            // A volume that has lost zones may have no room even for an overwrite.
+            Err(Error::NoSpace) => Ok(Vec::from_iter(Some(offset..kept_end))),
+            other => other,
+        };
         self.observe();
 
         let mut result = Ok(());

@@ -3,8 +3,9 @@
 //! Fills the file system at DIR again and again from several processes, each of which writes in a way
 //! of its own through a descriptor that it opened long before. After each round the files must hold
 //! exactly what `write` acknowledged. That is left in RECORD_DIR, to be compared after a remount.
-//! It passes on ext4.
+//! It passes on ext4. `fill-and-check seek DIR` checks SEEK_HOLE, which guests need a program for.
 
+mod seek;
 mod writer;
 
 use std::fs::{self, File};
@@ -28,6 +29,7 @@ fn main() {
             Writer::new(directory.as_ref(), number(seed), number(index) as usize)
                 .serve(records.as_ref());
         }
+        [role, directory] if role == "seek" => seek::check(directory.as_ref()),
         [directory, records, seed, rounds] => {
             conduct(directory.as_ref(), records.as_ref(), number(seed), number(rounds));
         }
