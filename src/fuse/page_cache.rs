@@ -188,6 +188,9 @@ impl PageCache {
     /// `release_page` answers a request that may have one of them locked. It is called when that is
     /// all that is left to wait for.
     pub fn forget_pages(&self, ino: Ino, may_be_leased: bool, release_page: impl FnOnce()) {
+        if !self.stale.contains(&ino) {
+            return release_page();
+        }
         let steps = self.mount.visit(move |visit, steps| {
             if !(may_be_leased && visit.is_leased(ino)) {
                 let _ = steps.send(nix::unistd::gettid());

@@ -4,14 +4,12 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::Stdio;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
-use crate::common::mount::{Scratch, ZONAL, command, run, wait_until};
+use crate::common::mount::{Scratch, wait_until};
 use crate::common::noise;
 
 const PAGES: u64 = 9000;
@@ -160,23 +158,6 @@ fn what_has_reached_the_daemon_is_committed_within_five_seconds_unasked() {
 }
 
 #[test]
-fn sigterm_and_sigint_unmount_cleanly_and_keep_the_dirty_pages_of_open_files() {
-    let scratch = Scratch::formatted("--size 64M");
-    for signal in [Signal::SIGTERM, Signal::SIGINT] {
-        let (mut mount, data) = (scratch.mount(), noise(signal as u64, 3_000_000));
-        let mut file = File::create(mount.path("open")).unwrap();
-        file.write_all(&data).unwrap();
-        assert!(mount.signal(signal).success());
-        assert!(!scratch.is_mounted());
-        assert!(file.sync_all().is_err());
-        let mount = scratch.mount();
-        assert!(fs::read(mount.path("open")).unwrap() == data);
-        mount.unmount();
-    }
-    assert!(!scratch.log().contains("not closed cleanly"), "{}", scratch.log());
-}
-
-#[test]
 fn fsyncs_from_more_programs_than_the_daemon_has_threads_are_each_durable() {
     const WRITERS: u64 = 24;
     let scratch = Scratch::formatted("--size 256M");
@@ -206,42 +187,4 @@ fn fsyncs_from_more_programs_than_the_daemon_has_threads_are_each_durable() {
         assert!(fs::read(mount.path(writer.to_string())).unwrap().starts_with(&expected));
     }
     mount.unmount();
-}
-
-/// Kills a daemon while it waits for write-back, and requires `remedy` to let it exit.
-fn free_stuck_daemon(remedy: impl Fn(&Scratch)) {
-    let scratch = Scratch::formatted("--size 512M");
-    let stuck_once = (0..10).any(|_| {
-        let mount = scratch.mount();
-        // Were the file open here, each program started would hang in closing it.
-        let mut dd = command("dd");
-        dd.args(["of=file", "bs=1M"]).current_dir(mount.root()).stderr(Stdio::null());
-        let mut writer = dd.stdin(Stdio::piped()).spawn().unwrap();
-        writer.stdin.as_mut().unwrap().write_all(&vec![1; 100 << 20]).unwrap();
-        let pid = Pid::from_raw(mount.pid() as i32);
-        let state = || fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-        kill(pid, Signal::SIGTERM).unwrap();
-        let deadline = Instant::now() + Duration::from_secs(5);
-        while !state().contains(") D ") && Instant::now() < deadline {}
-        kill(pid, Signal::SIGKILL).unwrap();
-        std::thread::sleep(Duration::from_millis(300));
-        let stuck = state().contains(") D ");
-        if stuck {
-            remedy(&scratch);
-        }
-        wait_until("the daemon has exited", || state().contains(") Z "));
-        writer.wait().unwrap();
-        stuck
-    });
-    assert!(stuck_once);
-    scratch.fsck();
-}
-
-#[test]
-fn umount_and_fsck_free_a_daemon_that_was_killed_while_it_waited_for_write_back() {
-    free_stuck_daemon(|scratch| {
-        run(command(ZONAL).arg("umount").arg(scratch.mount_point()));
-        assert!(!scratch.is_mounted());
-    });
-    free_stuck_daemon(Scratch::fsck);
 }

@@ -82,6 +82,15 @@ mount -o remount,rw,noexec mnt
 touch mnt/new
 is "$(findmnt -no VFS-OPTIONS mnt)" rw,nosuid,nodev,noexec,relatime
 refused 32 'cannot change' mount -o remount,placement=nosep mnt
+refused 32 'cannot change' mount -o remount,threads=3 mnt
+
+# mount(8) keeps these options from its helper.
+mount -o remount,sync,noatime mnt
+mount -o remount,exec,suid,async,atime mnt
+is "$(findmnt -no VFS-OPTIONS mnt) $(findmnt -no FS-OPTIONS mnt | grep -c sync || true)" 'rw,nodev,relatime 0'
+umount mnt
+mount -t zonal -o suid,dev "$image" mnt
+is "$(findmnt -no VFS-OPTIONS mnt)" rw,relatime
 
 # Another namespace may drop its copy of the mount without waiting for the daemon.
 unshare --mount umount mnt
@@ -103,7 +112,7 @@ umount mnt
 
 mkdir absent manual
 cat >/etc/fstab <<TEXT
-${image// /\\040} $mnt zonal defaults,noatime,_netdev,x-systemd.device-timeout=5,victim=greedy,oom_score_adj=500 0 2
+${image// /\\040} $mnt zonal defaults,dev,noatime,_netdev,x-systemd.device-timeout=5,victim=greedy,oom_score_adj=500 0 2
 $scratch/absent.img $scratch/absent zonal nofail 0 0
 $scratch/manual.img $scratch/manual zonal noauto,comment=spare 0 0
 TEXT
@@ -112,6 +121,7 @@ fsck -A -n | grep -F "$image: clean"
 mount -a
 mount -a
 is "$(findmnt -rno TARGET -t fuse.zonal)" "$mnt"
+is "$(findmnt -no VFS-OPTIONS mnt)" rw,nosuid,noatime
 is "$(zonal status --json mnt | jq -r .victim)" greedy
 is "$(<"/proc/$(zonal status --json mnt | jq .pid)/oom_score_adj")" 500
 mount "$scratch/manual"

@@ -1,7 +1,7 @@
 //! The thread that lets waiting requests go on, and starts the tasks that the state calls for.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
@@ -12,6 +12,9 @@ use crate::fuse::background::in_background;
 
 /// How often time limits are looked at, while anything has one.
 const TICK: Duration = Duration::from_millis(10);
+/// How long dropped pages stay cached, unless their file is opened. The kernel may pause a program
+/// for 200 ms in the middle of a store, which would end in SIGBUS if its page were gone by then.
+const FORGET_DELAY: Duration = Duration::from_millis(300);
 
 impl Space {
     /// Runs until the daemon exits.
@@ -35,7 +38,10 @@ impl Space {
             self.start_task(&mut inner);
             if !work.is_empty() {
                 MutexGuard::unlocked(&mut inner, || work.into_iter().for_each(|work| work()));
-            } else if inner.waiting.is_empty() && inner.turns.values().all(Turns::is_idle) {
+            } else if inner.waiting.is_empty()
+                && inner.dropped.is_empty()
+                && inner.turns.values().all(Turns::is_idle)
+            {
                 self.wake_governor.wait(&mut inner);
             } else {
                 self.wake_governor.wait_for(&mut inner, TICK);
@@ -60,13 +66,16 @@ impl Space {
             !matches!(task, Task::Resume(_)) || inner.turns.values().all(Turns::is_idle)
         };
         let task = inner.state.task(writes_wait).filter(may_begin);
-        if task.is_none() && inner.dropped.is_empty() {
+        let is_due = |since: &Instant| since.elapsed() >= FORGET_DELAY;
+        let dropped: Vec<_> =
+            inner.dropped.iter().filter(|(_, since)| is_due(since)).map(|(&ino, _)| ino).collect();
+        if task.is_none() && dropped.is_empty() {
             return;
         }
-        let (space, dropped) = (self.clone(), inner.dropped.clone());
+        let (space, forgotten) = (self.clone(), dropped.clone());
         let started = in_background("zonal-drain", move || {
             let method = task.map(|task| space.run(task));
-            for ino in dropped {
+            for ino in forgotten {
                 space.cache.forget_pages(ino, space.handles.may_be_leased(ino), || {});
             }
             let mut inner = space.inner.lock();
@@ -80,7 +89,7 @@ impl Space {
         });
         if started {
             inner.is_task_running = true;
-            inner.dropped.clear();
+            inner.dropped.retain(|ino, _| !dropped.contains(ino));
             if task.is_some() {
                 inner.state.begin_task();
             }

@@ -10,7 +10,7 @@ mod outcome;
 mod state;
 mod turns;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -64,8 +64,8 @@ struct Inner {
     waiting: Vec<Waiting>,
     /// Of the files that are open for writing, while the mount has the `sync` flag for our sake.
     turns: HashMap<Ino, Turns>,
-    /// Files whose pages were dropped, and are still in the kernel's cache.
-    dropped: HashSet<Ino>,
+    /// Files with dropped pages that are still in the kernel's cache, and when the last was dropped.
+    dropped: HashMap<Ino, Instant>,
     is_task_running: bool,
 }
 
@@ -115,7 +115,7 @@ impl Space {
             claimed: 0,
             waiting: Vec::new(),
             turns: HashMap::new(),
-            dropped: HashSet::new(),
+            dropped: HashMap::new(),
             is_task_running: false,
         };
         let space = Arc::new(Space {

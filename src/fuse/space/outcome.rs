@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Space;
 use super::state::Mode;
@@ -98,7 +99,7 @@ impl Space {
             log::error!("cannot record the loss in inode {ino}: {error}");
         }
         self.cache.mark_stale(ino);
-        self.inner.lock().dropped.insert(ino);
+        self.inner.lock().dropped.insert(ino, Instant::now());
         self.wake_governor.notify_one();
     }
 

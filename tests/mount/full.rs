@@ -1,0 +1,276 @@
+//! A full volume refuses the write itself, and stores every write that it did not refuse.
+
+use std::fs::{self, File};
+use std::io::{IoSlice, Seek, SeekFrom, Write};
+use std::num::NonZeroUsize;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
+use nix::sys::statvfs::{FsFlags, statvfs};
+
+use crate::common::mount::{Mount, Scratch, ZONAL, wait_until};
+use crate::common::noise;
+use crate::rig::*;
+
+fn create(mount: &Mount<'_>, name: &str, flags: i32) -> File {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).custom_flags(flags).open(mount.path(name)).unwrap()
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(result: std::io::Result<T>) {
+    assert_eq!(result.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+}
+
+/// Appends records until one is refused, and returns the bytes that were accepted. The daemon
+/// cannot tell beforehand which bytes a `vectored` write has.
+fn append_until_refused(mut file: &File, record_bytes: usize, vectored: bool) -> Vec<u8> {
+    let mut accepted = Vec::new();
+    loop {
+        let record = noise(accepted.len() as u64, record_bytes);
+        let written = if vectored {
+            file.write_vectored(&[IoSlice::new(&record)])
+        } else {
+            file.write(&record)
+        };
+        match written {
+            Ok(length) => accepted.extend(&record[..length]),
+            refused => break assert_refused(refused),
+        }
+    }
+    assert_eq!(file.seek(SeekFrom::End(0)).unwrap(), accepted.len() as u64);
+    accepted
+}
+
+/// Remounts, and requires a file to hold `expected` and the volume to have lost nothing.
+#[track_caller]
+fn assert_stored(scratch: &Scratch, mount: Mount<'_>, name: &str, expected: &[u8]) {
+    assert!(fs::read(mount.path(name)).unwrap() == expected, "the cache shows other bytes");
+    mount.unmount();
+    scratch.fsck();
+    let (status, mount) = (scratch.status(), scratch.mount());
+    assert_eq!((&*status.state, status.dropped_bytes), ("ok", 0));
+    assert!(fs::read(mount.path(name)).unwrap() == expected, "the volume has other bytes");
+    mount.unmount();
+}
+
+/// Runs the seeded workload of `filling/`, which takes `ZONAL_SEED` if that is set.
+fn fill_and_check(user: &str, options: &str, rounds: u32) {
+    let (source, programs) = (env!("CARGO_MANIFEST_DIR"), Path::new(ZONAL).parent().unwrap());
+    let seed = std::env::var("ZONAL_SEED").unwrap_or("1".into());
+    let arguments = format!("'{}' work {user} {options} {seed} {rounds}", programs.display());
+    sh_with_fuse_for_all(
+        &Scratch::empty(),
+        &format!("'{source}/tests/mount/filling/run' {arguments}"),
+    );
+}
+
+#[test]
+fn processes_that_fill_root_s_mount_again_and_again_lose_no_acknowledged_write() {
+    fill_and_check("root", "rw", 9);
+}
+
+#[test]
+fn processes_that_fill_an_unprivileged_mount_again_and_again_lose_no_acknowledged_write() {
+    fill_and_check("nobody", "rw", 9);
+}
+
+#[test]
+fn processes_that_fill_a_mount_with_nowriteback_lose_no_acknowledged_write() {
+    fill_and_check("nobody", "nowriteback", 3);
+}
+
+#[test]
+fn replacing_a_file_fails_and_keeps_the_old_one_and_dd_ends() {
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount();
+    sh(&scratch, "seq 30000 >mnt/f");
+    let before = fs::read(mount.path("f")).unwrap();
+    leave(&scratch, 20 * KIB);
+    assert!(
+        sh_fails(&scratch, "awk '{print}' mnt/f >mnt/new && mv mnt/new mnt/f").contains("No space")
+    );
+    assert!(sh_fails(&scratch, "dd if=/dev/zero of=mnt/zeros").contains("No space"));
+    assert!(scratch.status().refused_writes >= 2);
+    assert_stored(&scratch, mount, "f", &before);
+}
+
+#[test]
+fn sqlite_says_that_the_disk_is_full_and_keeps_every_row_that_it_committed() {
+    for options in ["rw", "nowriteback"] {
+        let scratch = Scratch::formatted("--size 64M");
+        let mount = scratch.mount_with(options);
+        leave(&scratch, 2 * MIB);
+        let setup = "pragma journal_mode=wal; pragma synchronous=normal; create table t(b);\n";
+        let insert = "insert into t values(randomblob(3000));\n.print committed\n";
+        fs::write(scratch.path("sql"), [setup, &insert.repeat(800)].concat()).unwrap();
+        let printed = sh(&scratch, "! sqlite3 -bail mnt/db <sql 2>&1");
+        let committed = printed.matches("committed").count();
+        assert!(printed.contains("disk is full") && committed > 50, "{printed}");
+        fs::remove_file(mount.path("ballast")).unwrap();
+        mount.unmount();
+        let mount = scratch.mount();
+        assert_eq!(sh(&scratch, "sqlite3 mnt/db 'select count(*) from t'"), committed.to_string());
+        mount.unmount();
+    }
+}
+
+#[test]
+fn a_log_that_was_opened_long_before_holds_exactly_what_was_accepted() {
+    for (flags, record_bytes, vectored) in
+        [(0, 30_000, false), (libc::O_SYNC, 700_001, true), (0, 5 * MIB + 1, true)]
+    {
+        let scratch = Scratch::formatted("--size 128M");
+        let mount = scratch.mount();
+        let log = create(&mount, "log", libc::O_APPEND | flags);
+        let accepted = append_until_refused(&log, record_bytes, vectored);
+        assert!(accepted.len() as u64 > scratch.status().capacity_bytes - 2 * record_bytes as u64);
+        log.sync_all().unwrap();
+        drop(log);
+        assert_stored(&scratch, mount, "log", &accepted);
+    }
+}
+
+#[test]
+fn one_write_that_is_larger_than_the_volume_fails_and_costs_other_files_nothing() {
+    let (scratch, data) = (Scratch::formatted("--size 128M"), noise(1, 20 * MIB));
+    let mount = scratch.mount();
+    let bystander = DirtyWriter::start(&mount.path("bystander"), &data);
+    assert_refused(create(&mount, "large", 0).write(&vec![1; 200 * MIB]));
+    assert!(fs::read(mount.path("large")).unwrap().iter().all(|&byte| byte == 1));
+    drop(bystander);
+    assert_stored(&scratch, mount, "bystander", &data);
+}
+
+#[test]
+fn fallocate_does_not_take_the_space_of_dirty_pages() {
+    let (scratch, data) = (Scratch::formatted("--size 512M"), noise(1, 40 * MIB));
+    let mount = scratch.mount();
+    let ballast = create(&mount, "ballast", 0);
+    let available = statvfs(&mount.root()).unwrap().blocks_available() as i64 * 4096;
+    let writer = DirtyWriter::start(&mount.path("f"), &data);
+    assert_eq!(
+        fallocate(&ballast, FallocateFlags::empty(), 0, available - MIB as i64),
+        Err(Errno::ENOSPC)
+    );
+    drop((writer, ballast));
+    assert_stored(&scratch, mount, "f", &data);
+}
+
+#[test]
+fn reserved_blocks_and_overwrites_take_writes_and_a_refused_write_leaves_them_reserved() {
+    let (scratch, data) = (Scratch::formatted("--size 64M"), noise(1, 3 * MIB));
+    let mount = scratch.mount();
+    let mut file = create(&mount, "f", 0);
+    fallocate(&file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, data.len() as i64).unwrap();
+    leave(&scratch, 0);
+    assert_refused(file.write_vectored(&[IoSlice::new(&data), IoSlice::new(b"one byte too many")]));
+    let found = file.metadata().unwrap();
+    assert_eq!((found.len(), found.blocks() * 512), (0, data.len() as u64));
+    file.write_all_at(&vec![7; data.len()], 0).unwrap();
+    file.write_all_at(&data, 0).unwrap();
+    assert_refused(file.write_at(b"beyond", data.len() as u64));
+    drop(file);
+    assert_stored(&scratch, mount, "f", &data);
+}
+
+#[test]
+fn a_detached_mount_still_refuses_writes_to_a_file_without_a_name() {
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount();
+    let file = create(&mount, "f", libc::O_APPEND);
+    fs::remove_file(mount.path("f")).unwrap();
+    zonal::fuse::unmount(&mount.root(), true).unwrap();
+    let accepted = append_until_refused(&file, 100_000, true);
+    nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)
+        .unwrap();
+    let mut found = vec![0; accepted.len()];
+    file.read_exact_at(&mut found, 0).unwrap();
+    assert!(found == accepted);
+}
+
+#[test]
+fn writes_are_cached_again_once_there_is_room_and_never_were_not_at_95_percent() {
+    let scratch = Scratch::formatted("--size 4G");
+    let mount = scratch.mount();
+    let mut file = create(&mount, "f", 0);
+    let mut is_cached = || {
+        file.write_all(b"x").unwrap();
+        !statvfs(&mount.root()).unwrap().flags().contains(FsFlags::ST_SYNCHRONOUS)
+    };
+    leave(&scratch, scratch.status().capacity_bytes as usize / 20);
+    assert!(is_cached());
+    leave(&scratch, MIB);
+    assert!(!is_cached());
+    // mount(8) and the daemon both set the flag, and neither may clear it for the other.
+    sh(&scratch, "zonal mount volume.img mnt -o remount,async");
+    assert!(!is_cached());
+    fs::remove_file(mount.path("ballast")).unwrap();
+    wait_until("writes are cached again", is_cached);
+}
+
+#[test]
+fn a_nearly_full_unprivileged_mount_shows_true_modes_and_times() {
+    let printed = sh_with_fuse_for_all(
+        &Scratch::empty(),
+        "as_nobody mkfs-zonal --sparse --size 32M image >/dev/null && as_nobody zonal mount image mnt
+         as_nobody bash -c 'umask 22; exec 3>mnt/f; touch -d 2020-01-01 mnt/f; echo data >&3
+                            stat -c %a mnt/f; find mnt/f -mmin -9 -printf \"%m\\n\"'
+         as_nobody zonal umount mnt && zonal backup image copy >/dev/null && stat -c %a copy/f",
+    );
+    assert_eq!(printed, "644\n644\n644");
+}
+
+#[test]
+fn stores_into_holes_that_do_not_fit_are_reported_and_read_as_an_error() {
+    const LENGTH: usize = 100 * MIB;
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount();
+    let file = create(&mount, "mapped", 0);
+    file.set_len(LENGTH as u64).unwrap();
+    leave(&scratch, 0);
+    let (length, protection) = (NonZeroUsize::new(LENGTH).unwrap(), ProtFlags::PROT_WRITE);
+    // SAFETY: the mapping is new, is written within its length, and is not used after its end.
+    unsafe {
+        let mapping = mmap(None, length, protection, MapFlags::MAP_SHARED, &file, 0).unwrap();
+        // A second store to a page that has been lost meanwhile would be a SIGBUS.
+        (0..LENGTH - MIB)
+            .step_by(4096)
+            .for_each(|at| mapping.cast::<u8>().add(at).write_volatile(1));
+        assert_eq!(msync(mapping, LENGTH, MsFlags::MS_SYNC), Err(Errno::ENOSPC));
+        munmap(mapping, LENGTH).unwrap();
+    }
+    drop(file);
+    let check = |mount: &Mount<'_>| {
+        let (file, mut block) = (File::open(mount.path("mapped")).unwrap(), [9; 4096]);
+        let lost = file.read_at(&mut block, 50 * MIB as u64);
+        assert_eq!(lost.unwrap_err().raw_os_error(), Some(libc::EIO));
+        file.read_exact_at(&mut block, LENGTH as u64 - 4096).unwrap();
+        let status = scratch.status();
+        assert_eq!((&*status.state, status.damaged_files, block), ("degraded", 1, [0; 4096]));
+        assert!(status.dropped_bytes > 90 * MIB as u64 && scratch.log().contains("\"/mapped\""));
+    };
+    check(&mount);
+    mount.unmount();
+    let mount = scratch.mount();
+    check(&mount);
+    fs::remove_file(mount.path("mapped")).unwrap();
+    wait_until("the loss is forgotten", || scratch.status().state == "ok");
+    mount.unmount();
+    scratch.fsck();
+}
+
+#[test]
+fn with_nowriteback_a_store_that_does_not_fit_is_a_signal_as_on_ext4() {
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount_with("nowriteback");
+    leave(&scratch, 4 * MIB);
+    let job = "fio --name=j --filename=mnt/f --size=16m --ioengine=mmap --rw=rw --fallocate=none";
+    let printed = sh(&scratch, &format!("truncate -s 16M mnt/f; ! {job} --overwrite=0 2>&1"));
+    assert!(printed.contains("signal=7"), "{printed}");
+    mount.unmount();
+    assert_eq!(scratch.status().dropped_bytes, 0);
+}
