@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import workloads
-from .systems import SYSTEMS
+from .systems import SYSTEMS, zonal
 from .workloads import Figure, Workload
 
 
@@ -39,6 +39,21 @@ COMPARISONS = {
         "an empty volume, when 80% full",
         ("zonal", workloads.steady_state(0.8)),
         ("zonal", workloads.steady_state(0)),
+    ),
+    "nearly-full": Comparison(
+        "an empty volume, when 95% full",
+        ("zonal", workloads.cached_writes(100, lambda capacity: capacity // 20)),
+        ("zonal", workloads.cached_writes(100)),
+    ),
+    "last": Comparison(
+        "an empty volume, in the last 24 MiB",
+        ("zonal", workloads.cached_writes(16, lambda _: 24 * workloads.MIB)),
+        ("zonal", workloads.cached_writes(16)),
+    ),
+    "nowriteback": Comparison(
+        "the default, with nowriteback",
+        ("zonal with nowriteback", workloads.cached_writes(16)),
+        ("zonal", workloads.cached_writes(16)),
     ),
 }
 
@@ -91,9 +106,19 @@ def main() -> None:
     parser.add_argument(
         "--scratch", type=Path, default=Path("/var/tmp"), help="needs 20 GiB; default: /var/tmp"
     )
+    parser.add_argument(
+        "--baseline", type=Path, metavar="DIR", help="compare with the Zonal programs in DIR instead"
+    )
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     if comparisons := [COMPARISONS[part] for part in args.only if part != "scale"]:
+        if args.baseline:
+            SYSTEMS["baseline"] = zonal(programs=args.baseline.resolve())
+            on_defaults = [each for each in comparisons if each.ours[0] == "zonal"]
+            comparisons = [
+                Comparison(f"the baseline, as against {each.against}", each.ours, ("baseline", each.ours[1]))
+                for each in on_defaults
+            ]
         compare(comparisons, args.rounds, args.scratch)
     if "scale" in args.only:
         subprocess.run(["scale", args.scratch], check=True, timeout=3600)

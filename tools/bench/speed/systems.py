@@ -45,16 +45,18 @@ def medium(scratch: Path, loop: bool) -> Iterator[tuple[Path, Path]]:
         yield device, mount
 
 
-def zonal(loop: bool = False) -> System:
+def zonal(loop: bool = False, options: str = "rw", programs: Path | None = None) -> System:
+    mkfs, command = [programs / name if programs else name for name in ("mkfs-zonal", "zonal")]
+
     @contextmanager
     def system(scratch: Path) -> Iterator[Path]:
         with medium(scratch, loop) as (device, mount):
-            run("mkfs-zonal", device)
-            run("zonal", "mount", device, mount)
+            run(mkfs, device)
+            run(command, "mount", device, mount, "-o", options)
             try:
                 yield mount
             finally:
-                run("zonal", "umount", mount)
+                run(command, "umount", mount)
 
     return system
 
@@ -76,6 +78,7 @@ def ext4(program: str, loop: bool) -> System:
 SYSTEMS: dict[str, System] = {
     "host": host,
     "zonal": zonal(),
+    "zonal with nowriteback": zonal(options="nowriteback"),
     "zonal on loop": zonal(loop=True),
     "ext4 on loop": ext4("mount", loop=True),
     "fuse2fs": ext4("fuse2fs", loop=False),

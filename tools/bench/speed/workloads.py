@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from .systems import gc_bytes, run
@@ -182,5 +183,25 @@ def steady_state(fill: float) -> Workload:
                 f"{(gc_bytes(folder) - copied) // MIB} MiB; the slowest second had {slowest} writes",
                 file=sys.stderr,
             )
+
+    return workload
+
+
+def cached_writes(mebibytes: int, free_bytes: Callable[[int], int] | None = None) -> Workload:
+    """Writes that much in three ways. `free_bytes` gives the space to leave, from the capacity."""
+
+    def workload(folder: Path) -> Iterator[Figure]:
+        if free_bytes:
+            space = os.statvfs(folder)
+            left = free_bytes(space.f_blocks * space.f_frsize)
+            with (folder / "ballast").open("wb") as ballast:
+                os.posix_fallocate(ballast.fileno(), 0, space.f_bavail * space.f_frsize - left)
+        for step, arguments in [
+            ("1 MiB writes", "rw=write bs=1m"),
+            ("4 KiB appends", "rw=write bs=4k"),
+            ("4 KiB random writes", "rw=randwrite bs=4k"),
+        ]:
+            job = f"filename=f size={mebibytes}m fallocate=none end_fsync=1 loops=3 unlink=1"
+            yield measure(f"fio {step}", partial(fio, folder, f"{job} {arguments}"))
 
     return workload

@@ -11,6 +11,7 @@ from .results import Result
 SYNTHETIC = ["zipf0.99", "hotcold", "shift", "uniform"]
 ONLINE = (
     "bit,sepbit,sepbit-uw,sepbit-gw,bhb-dp,bhb-dp-pre,mdc,multilog,dac,sfs,fadac,warcip,sepgc,nosep"
+    ",eti,multiqueue,sfr"
 )
 # The others are so far behind that one seed tells.
 CLOSEST = "bit,sepbit,mdc,fadac"
