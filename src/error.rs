@@ -78,6 +78,36 @@ impl Error {
     pub(crate) fn damaged(what: impl Into<String>) -> Error {
         Error::Damaged(what.into())
     }
+
+    /// What a program gets for this error on a mount.
+    pub(crate) fn errno(&self) -> i32 {
+        match self {
+            Error::NotFound => libc::ENOENT,
+            Error::Exists => libc::EEXIST,
+            Error::NotDirectory => libc::ENOTDIR,
+            Error::IsDirectory => libc::EISDIR,
+            Error::NotEmpty => libc::ENOTEMPTY,
+            Error::NameTooLong => libc::ENAMETOOLONG,
+            Error::TooManyLinks => libc::EMLINK,
+            Error::NotPermitted => libc::EPERM,
+            Error::NoAttribute => libc::ENODATA,
+            Error::AttributeTooLarge => libc::ERANGE,
+            Error::FileTooLarge => libc::EFBIG,
+            Error::NoSpace => libc::ENOSPC,
+            Error::Invalid(_) => libc::EINVAL,
+            Error::Unsupported => libc::EOPNOTSUPP,
+            Error::ReadOnly => libc::EROFS,
+            Error::Busy => libc::EBUSY,
+            Error::Refused(_) | Error::Damaged(_) | Error::Io(_) => libc::EIO,
+        }
+    }
+}
+
+/// Keeps the message, and has the kind that a program would see on a mount.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        io::Error::new(io::Error::from_raw_os_error(error.errno()).kind(), error)
+    }
 }
 
 #[doc(hidden)]

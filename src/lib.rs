@@ -2,7 +2,8 @@
 //! the same zone, so that garbage collection has little left to copy.
 //!
 //! Most people mount a volume with the `zonal` command. This crate offers the same file system
-//! without a mount, as a [`Volume`]:
+//! without a mount. [`Files`] has paths and handles, and suits most programs. Beneath it, a [`Volume`]
+//! names inodes by number:
 //!
 //! ```
 //! use zonal::{FileKind, FormatOptions, Ino, NewInode, Options, Volume};
@@ -25,23 +26,31 @@
 //! # Ok::<(), zonal::Error>(())
 //! ```
 //!
+//! A program that embeds the library can set `default-features = false`, which leaves out FUSE, the
+//! command line and the test hooks.
+//!
 //! What this documentation shows is stable. Hidden items serve the package's own programs and tests,
 //! and change without notice.
 
 mod blocks;
 mod error;
+mod files;
 mod gc;
 
 #[doc(hidden)]
 pub mod check;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
+pub mod control;
 #[doc(hidden)]
 pub mod counters;
 #[doc(hidden)]
 pub mod device;
 #[doc(hidden)]
 pub mod format;
+#[cfg(feature = "fuse")]
 #[doc(hidden)]
 pub mod fuse;
 #[doc(hidden)]
@@ -58,6 +67,7 @@ pub mod zones;
 #[doc(inline)]
 pub use self::{
     error::{Error, Result},
+    files::{File, Files, Lifetime, OpenMode, ReadRequest},
     meta::inode::FileKind,
     units::Ino,
     volume::{

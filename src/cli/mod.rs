@@ -15,7 +15,7 @@ pub use self::busy::{exits_within, when_free};
 pub use crate::units::parse_size;
 
 fn version() -> String {
-    let (format, control) = (crate::format::VERSION, crate::fuse::control::VERSION);
+    let (format, control) = (crate::format::VERSION, crate::control::VERSION);
     let release = env!("CARGO_PKG_VERSION");
     format!("{release} (reads and writes volume format {format}; control channel {control})")
 }

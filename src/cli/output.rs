@@ -11,6 +11,10 @@ pub fn line(text: impl std::fmt::Display) -> Result<()> {
 }
 
 pub fn json(value: &impl Serialize) -> Result<()> {
+    line(pretty(value)?)
+}
+
+fn pretty(value: &impl Serialize) -> Result<String> {
     let mut text = String::new();
     for c in serde_json::to_string_pretty(value)?.chars() {
         // JSON lets some characters stand that a terminal would act on.
@@ -19,7 +23,24 @@ pub fn json(value: &impl Serialize) -> Result<()> {
             false => text.push(c),
         }
     }
-    line(text)
+    Ok(text)
+}
+
+/// Prints an array as [`json`] would, an element at a time.
+#[derive(Default)]
+pub struct JsonArray {
+    has_begun: bool,
+}
+
+impl JsonArray {
+    pub fn push(&mut self, element: &impl Serialize) -> Result<()> {
+        let before = if std::mem::replace(&mut self.has_begun, true) { ',' } else { '[' };
+        Ok(write!(io::stdout(), "{before}\n  {}", pretty(element)?.replace('\n', "\n  "))?)
+    }
+
+    pub fn end(self) -> Result<()> {
+        line(if self.has_begun { "\n]" } else { "[]" })
+    }
 }
 
 /// Prints aligned columns: the first `labels` to the left, and the rest to the right.
@@ -57,9 +78,11 @@ fn is_unprintable(c: char) -> bool {
 
 /// Text with its control characters escaped, so that a name cannot break a line or drive a terminal.
 pub fn printable(text: &str) -> String {
-    let escaped =
-        |c: char| if is_unprintable(c) { c.escape_default().collect() } else { c.to_string() };
-    text.chars().map(escaped).collect()
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unprintable(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
 }
 
 /// Prints named values one to a line, leaving out the empty ones.

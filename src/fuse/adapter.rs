@@ -18,7 +18,6 @@ use fuser::{
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, Version, WriteFlags,
 };
 
-use super::activity::Operation;
 use super::attributes::TTL;
 use super::background::in_background;
 use super::caller::Caller;
@@ -29,6 +28,7 @@ use super::options::MountOptions;
 use super::own_mount::BARRIER_FLAG;
 use super::server::{Features, Server};
 use super::{privileges, seek};
+use crate::control::meter::Operation;
 use crate::error::{Error, Result};
 use crate::format::MAX_NAME_BYTES;
 use crate::meta::inode::{FileKind, PERMISSIONS};

@@ -1,4 +1,4 @@
-//! Between the volume's types and FUSE's. This is the one place that turns errors into errno.
+//! Between the volume's types and FUSE's.
 
 use std::time::SystemTime;
 
@@ -14,25 +14,7 @@ pub const GENERATION: Generation = Generation(0);
 
 impl From<Error> for Errno {
     fn from(error: Error) -> Errno {
-        Errno::from_i32(match error {
-            Error::NotFound => libc::ENOENT,
-            Error::Exists => libc::EEXIST,
-            Error::NotDirectory => libc::ENOTDIR,
-            Error::IsDirectory => libc::EISDIR,
-            Error::NotEmpty => libc::ENOTEMPTY,
-            Error::NameTooLong => libc::ENAMETOOLONG,
-            Error::TooManyLinks => libc::EMLINK,
-            Error::NotPermitted => libc::EPERM,
-            Error::NoAttribute => libc::ENODATA,
-            Error::AttributeTooLarge => libc::ERANGE,
-            Error::FileTooLarge => libc::EFBIG,
-            Error::NoSpace => libc::ENOSPC,
-            Error::Invalid(_) => libc::EINVAL,
-            Error::Unsupported => libc::EOPNOTSUPP,
-            Error::ReadOnly => libc::EROFS,
-            Error::Busy => libc::EBUSY,
-            Error::Refused(_) | Error::Damaged(_) | Error::Io(_) => libc::EIO,
-        })
+        Errno::from_i32(error.errno())
     }
 }
 

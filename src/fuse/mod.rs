@@ -1,17 +1,16 @@
 //! Serves a volume over FUSE: the adapter, mounting, and the control channel.
 
-pub mod activity;
 mod adapter;
 mod attributes;
 mod background;
 mod caller;
-pub mod control;
 mod convert;
 pub mod daemons;
 mod files;
 mod handles;
 mod hint_reader;
 mod hints;
+pub mod ioctl;
 mod listing;
 mod mount_point;
 pub mod mount_table;
@@ -27,5 +26,5 @@ mod syncs;
 mod waking;
 
 pub use self::mount_point::{check_mountable, unmount};
-pub use self::options::{MountOptions, SyncOptions};
+pub use self::options::MountOptions;
 pub use self::session::Mounted;

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use fuser::MountOption;
-use serde::{Deserialize, Serialize};
 
+use crate::control::SyncOptions;
 use crate::device::Backend;
 use crate::device::mios::Mode;
 use crate::error::{Error, Result};
@@ -42,15 +42,6 @@ const IGNORED: &[&str] = &[
 
 /// Request threads block in fsync and on the device, so there are more of them than cores.
 const DEFAULT_THREADS: usize = 8;
-
-/// Which changes are durable by the time that their call returns.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SyncOptions {
-    /// `sync`.
-    pub all: bool,
-    /// `dirsync`.
-    pub names: bool,
-}
 
 #[derive(Clone, Debug)]
 pub struct MountOptions {

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::activity::Meter;
-use super::control::{self, CurrentOptions, Request, encode};
 use super::handles::Handles;
 use super::hints::Hints;
+use super::ioctl;
 use super::options::MountOptions;
 use super::page_cache::PageCache;
 use super::seek::Seeks;
 use super::space::Space;
 use super::syncs::Syncs;
 use super::waking::Linger;
+use crate::control::meter::Meter;
+use crate::control::{CurrentOptions, Request, encode};
 use crate::error::Result;
 use crate::units::Ino;
 use crate::volume::Volume;
@@ -37,7 +38,7 @@ pub struct Server {
     pub syncs: Syncs,
     pub linger: Linger,
     pub meter: Meter,
-    pub control: control::Channel,
+    pub control: ioctl::Channel,
 }
 
 impl Server {

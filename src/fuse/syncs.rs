@@ -6,7 +6,7 @@ use std::time::Instant;
 use fuser::{Errno, ReplyEmpty};
 use parking_lot::Mutex;
 
-use super::activity::{Meter, Operation};
+use crate::control::meter::{Meter, Operation};
 use crate::volume::Volume;
 
 /// The requests for the next commit, with their arrival times. `None` while no thread commits.

@@ -70,9 +70,7 @@ fn a_daemon_refuses_the_requests_of_a_later_control_channel() {
         String::from_utf8_lossy(&answer[..length as usize]).into_owned()
     };
     assert!(answer(1, "status").starts_with(r#"{"Ok""#));
-    assert!(
-        answer(zonal::fuse::control::VERSION + 1, "status").contains("older than this command")
-    );
+    assert!(answer(zonal::control::VERSION + 1, "status").contains("older than this command"));
     assert!(answer(1, "levitate").contains("older than this command"));
 }
 

@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use zonal::Status;
 use zonal::cli::output::{self, percent, size};
-use zonal::fuse::control::{Client, Request};
+use zonal::control::Request;
+use zonal::fuse::ioctl::Client;
 use zonal::volume::{ExtentInfo, ZoneInfo};
 
 use crate::target::Target;

@@ -8,9 +8,9 @@ use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use zonal::Status;
-use zonal::fuse::activity::Activity;
-use zonal::fuse::control::{CurrentOptions, Request};
-use zonal::fuse::{MountOptions, SyncOptions, mount_table};
+use zonal::control::meter::Activity;
+use zonal::control::{CurrentOptions, Request, SyncOptions};
+use zonal::fuse::{MountOptions, mount_table};
 
 use crate::daemon;
 use crate::target::Target;

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
-use zonal::fuse::control::{self, Client, Request};
+use zonal::control::{self, Request};
+use zonal::fuse::ioctl::Client;
 use zonal::fuse::mount_table;
 use zonal::{Ino, Options, Volume, cli};
 

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 use console::style;
 use zonal::Status;
 use zonal::cli::output::{self, percent, printable, size};
-use zonal::fuse::activity::{Activity, Histogram};
-use zonal::fuse::control::Request;
+use zonal::control::Request;
+use zonal::control::meter::{Activity, Histogram};
 use zonal::volume::ZoneInfo;
 
 use crate::inspect::or_dash;

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use zonal::control::Request;
 use zonal::device::{Access, Medium};
-use zonal::fuse::control::{Client, Request};
+use zonal::fuse::ioctl::Client;
 use zonal::fuse::mount_table::{self, Mount};
 use zonal::meta::anchors;
 use zonal::{Status, cli, fuse};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use zonal::cli::output::{self, printable, size};
-use zonal::fuse::control::Request;
+use zonal::control::Request;
 use zonal::volume::{Holder, ZoneInfo};
 
 use crate::inspect::or_dash;

@@ -12,6 +12,7 @@ mod turns;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
@@ -23,8 +24,9 @@ pub use self::state::{Method, Mode};
 use self::turns::Turns;
 use super::caller::{Call, Caller};
 use super::handles::Handles;
-use super::options::{MountOptions, SyncOptions};
+use super::options::MountOptions;
 use super::page_cache::PageCache;
+use crate::control::SyncOptions;
 use crate::error::{Error, Result};
 use crate::units::Ino;
 use crate::volume::Volume;
@@ -78,6 +80,7 @@ pub struct Space {
     pub sync: RwLock<SyncOptions>,
     /// A copy of the state's, for the many requests that need nothing else.
     mode: RwLock<Mode>,
+    written_back: AtomicU64,
     /// Taken before any of the volume's locks.
     inner: Mutex<Inner>,
     wake_governor: Condvar,
@@ -125,6 +128,7 @@ impl Space {
             is_nosuid: !options.suid,
             sync: RwLock::new(options.sync),
             mode: RwLock::new(mode),
+            written_back: 0.into(),
             inner: Mutex::new(inner),
             wake_governor: Condvar::new(),
         });

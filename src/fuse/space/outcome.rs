@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::Space;
@@ -13,6 +14,9 @@ use crate::fuse::background::in_background;
 use crate::fuse::caller::Caller;
 use crate::units::Ino;
 use crate::volume::{FileEnd, WriteMode};
+
+/// The free space is looked at each time that this much has been written back.
+const OBSERVED_BYTES: u64 = 256 << 10;
 
 /// How to answer an fsync.
 pub enum Fsync {
@@ -61,12 +65,12 @@ impl Space {
     /// Stores pages that the kernel writes back. An error is for the kernel to report.
     pub fn store_pages(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         let pages = offset..offset.saturating_add(data.len() as u64);
-        let (refused_from, can_refuse) = self
-            .with_turns(ino, |turns| {
-                turns.prolong();
-                (turns.refused_from(), turns.can_refuse(&pages))
-            })
-            .unwrap_or_default();
+        let look = |turns: &mut Turns| {
+            turns.prolong();
+            (turns.refused_from(), turns.can_refuse(&pages))
+        };
+        let turns = if self.mode() == Mode::Caching { None } else { self.with_turns(ino, look) };
+        let (refused_from, can_refuse) = turns.unwrap_or_default();
         let kept_end = refused_from.map_or(pages.end, |from| from.clamp(offset, pages.end));
         // With its writeback cache the kernel sets the times, and sends them itself.
         let mode = WriteMode { touch: self.mode() == Mode::Uncached, overdraft: !can_refuse };
@@ -76,7 +80,13 @@ impl Space {
             Err(Error::NoSpace) => Ok(Vec::from_iter(Some(offset..kept_end))),
             other => other,
         };
-        self.observe();
+        let length = data.len() as u64;
+        if left_out.is_err()
+            || self.written_back.fetch_add(length, Relaxed) % OBSERVED_BYTES + length
+                >= OBSERVED_BYTES
+        {
+            self.observe();
+        }
 
         let mut result = Ok(());
         for bytes in
@@ -105,7 +115,7 @@ impl Space {
 
     /// Takes in an fsync of a file. `is_synced_handle` says that it was opened with O_DSYNC.
     pub fn fsync(&self, ino: Ino, caller: &Caller, is_synced_handle: bool) -> Fsync {
-        if self.with_turns(ino, |_| ()).is_none() {
+        if self.mode() == Mode::Caching || self.with_turns(ino, |_| ()).is_none() {
             return Fsync::Commit;
         }
         let call = caller.call(ino);

@@ -97,13 +97,13 @@ impl State {
     /// Takes in the room that there is now, and whether any file is open for writing.
     pub fn observe(&mut self, room: u64, has_writers: bool) {
         let Limits { least, most, step } = self.limits;
-        let fitting = (room / 4 * 3 / step * step).clamp(least, most);
+        let fitting = (room / 8 * 7 / step * step).clamp(least, most);
         match self.mode {
             Mode::Caching if room < least => {
                 (self.mode, self.limit, self.holds_writers) = (Mode::Draining, least, true);
             }
             // A limit stays through small changes, since lowering it costs a write-back.
-            Mode::Caching if room < self.limit || fitting >= most.min(self.limit / 4 * 5) => {
+            Mode::Caching if room < self.limit || fitting >= most.min(self.limit / 8 * 9) => {
                 self.limit = fitting;
             }
             Mode::WritingThrough(method) if room >= least + RESUME_BYTES => {
@@ -197,7 +197,7 @@ mod tests {
         let mut state = State::new(Mode::Caching, LIMITS);
         state.observe(2048 * MIB, true);
         state.observe(100 * MIB, true);
-        assert!(state.kernel_limit() == 75 * MIB && !state.may_take_space(100 * MIB));
+        assert!(state.kernel_limit() == 100 * MIB / 8 * 7 && !state.may_take_space(100 * MIB));
         assert_eq!(run_task(&mut state), Some(Task::WriteBack));
         assert!(state.may_take_space(100 * MIB) && state.task(true).is_none());
 
@@ -214,6 +214,6 @@ mod tests {
         state.begin_task();
         [800, 100].into_iter().for_each(|room| state.observe(room * MIB, true));
         state.end_task(Task::WriteBack, Method::None);
-        assert!(!state.may_take_space(599 * MIB) && state.may_take_space(600 * MIB));
+        assert!(!state.may_take_space(699 * MIB) && state.may_take_space(700 * MIB));
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use zonal::Status;
 use zonal::cli::output::printable;
-use zonal::fuse::activity::{Activity, Histogram};
+use zonal::control::meter::{Activity, Histogram};
 use zonal::volume::ZoneInfo;
 
 use crate::usage;

@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use zonal::fuse::control::Request;
+use zonal::control::Request;
 
 use crate::target::Target;
 

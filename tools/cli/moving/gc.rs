@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use zonal::Status;
 use zonal::cli::output::{self, size};
 use zonal::cli::{parse_percent, progress};
-use zonal::fuse::control::{Client, Request};
+use zonal::control::Request;
+use zonal::fuse::ioctl::Client;
 use zonal::fuse::mount_table;
 use zonal::volume::{Compaction, CompactionStep};
 

@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde::Serialize;
 use zonal::cli::output::{self, printable};
 use zonal::format::op::Timestamp;
-use zonal::{Attr, FileKind, Volume};
+use zonal::{Attr, DirEntry, FileKind, Files, Volume};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -49,25 +49,50 @@ struct Row {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     super::refuse_mounted(&args.device, |mount| format!("run `ls -l {mount}`"))?;
-    let (volume, damaged) = super::open_to_read(&args.device, args.hdd.as_deref())?;
-    let top = super::resolve(&volume, &args.path)?;
-    let (mut rows, mut to_list) = (Vec::new(), Vec::new());
-    let children = |path: &Path, attr: Attr| -> Result<Vec<_>> {
-        let entries = super::entries(&volume, attr.ino)?.into_iter().rev();
-        Ok(entries.map(|entry| (path.join(OsStr::from_bytes(&entry.name)), entry.attr)).collect())
-    };
-    match top.kind {
-        FileKind::Directory => to_list.extend(children(Path::new(""), top)?),
-        _ => to_list.push((args.path.clone(), top)),
+    let (files, damaged) = super::open_to_read(&args.device, args.hdd.as_deref())?;
+    let top = super::resolve(&files, &args.path)?;
+    let walk = |visit: Visit<'_>| walk(&files, args, top, visit);
+    if args.json {
+        let mut array = output::JsonArray::default();
+        walk(&mut |path, attr| array.push(&row(files.volume(), path, attr)?))?;
+        array.end()?;
+    } else {
+        // A first walk finds the columns' widths, so that no row has to be kept.
+        let mut largest = [0; 4];
+        walk(&mut |_, attr| {
+            let numbers = [attr.nlink.into(), attr.uid.into(), attr.gid.into(), attr.size];
+            largest = std::array::from_fn(|column| numbers[column].max(largest[column]));
+            Ok(())
+        })?;
+        let widths = largest.map(|number| number.to_string().len());
+        walk(&mut |path, attr| print(&row(files.volume(), path, attr)?, widths))?;
     }
-    while let Some((path, attr)) = to_list.pop() {
-        rows.push(row(&volume, &path, &attr)?);
-        if args.recursive && attr.kind == FileKind::Directory {
-            to_list.extend(children(&path, attr)?);
-        }
-    }
-    if args.json { output::json(&rows) } else { print(&rows) }?;
     Ok(ExitCode::from(if damaged { super::DAMAGED } else { 0 }))
+}
+
+type Visit<'a> = &'a mut dyn FnMut(&Path, &Attr) -> Result<()>;
+
+/// Visits what is to be listed, in order. It keeps one path, and the entries still to come in each
+/// directory along it.
+fn walk(files: &Files, args: &Args, top: Attr, visit: Visit<'_>) -> Result<()> {
+    if top.kind != FileKind::Directory {
+        return visit(&args.path, &top);
+    }
+    let (mut path, mut levels) = (PathBuf::new(), vec![files.entries(top.ino)?.into_iter()]);
+    while let Some(level) = levels.last_mut() {
+        if let Some(DirEntry { name, attr, .. }) = level.next() {
+            path.push(OsStr::from_bytes(&name));
+            visit(&path, &attr)?;
+            if args.recursive && attr.kind == FileKind::Directory {
+                levels.push(files.entries(attr.ino)?.into_iter());
+                continue;
+            }
+        } else {
+            levels.pop();
+        }
+        path.pop();
+    }
+    Ok(())
 }
 
 fn row(volume: &Volume, path: &Path, attr: &Attr) -> Result<Row> {
@@ -96,24 +121,18 @@ fn row(volume: &Volume, path: &Path, attr: &Attr) -> Result<Row> {
     })
 }
 
-fn print(rows: &[Row]) -> Result<()> {
-    let width =
-        |number: fn(&Row) -> u64| rows.iter().map(number).max().unwrap_or(0).to_string().len();
-    let (links, size) = (width(|row| row.links.into()), width(|row| row.size));
-    let (uid, gid) = (width(|row| row.uid.into()), width(|row| row.gid.into()));
-    rows.iter().try_for_each(|row| {
-        let target = row.target.as_ref().map_or(String::new(), |target| format!(" -> {target}"));
-        output::line(printable(&format!(
-            "{} {:links$} {:uid$} {:gid$} {:size$} {} {}{target}",
-            row.mode,
-            row.links,
-            row.uid,
-            row.gid,
-            row.size,
-            local_time(row.mtime),
-            row.name
-        )))
-    })
+fn print(row: &Row, [links, uid, gid, size]: [usize; 4]) -> Result<()> {
+    let target = row.target.as_ref().map_or(String::new(), |target| format!(" -> {target}"));
+    output::line(printable(&format!(
+        "{} {:links$} {:uid$} {:gid$} {:size$} {} {}{target}",
+        row.mode,
+        row.links,
+        row.uid,
+        row.gid,
+        row.size,
+        local_time(row.mtime),
+        row.name
+    )))
 }
 
 fn text(bytes: &[u8]) -> String {

@@ -10,13 +10,12 @@ pub mod restore;
 mod source;
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use anyhow::{Context, Result, bail};
 use zonal::cli::output::printable;
 use zonal::fuse::mount_table;
-use zonal::{Attr, DirEntry, Ino, Options, Volume, cli};
+use zonal::{Attr, Files, Options, Volume, cli};
 
 /// The exit status when the volume is damaged, as fsck(8) has it.
 const DAMAGED: u8 = 4;
@@ -66,10 +65,10 @@ fn open_to_write(device: &Path, planned: Volume) -> Result<Volume> {
 }
 
 /// Opens whatever can be read of a volume, prints what cannot, and says whether there was any such.
-fn open_to_read(device: &Path, hdd: Option<&Path>) -> Result<(Volume, bool)> {
+fn open_to_read(device: &Path, hdd: Option<&Path>) -> Result<(Files, bool)> {
     let (volume, losses) = on_device(device, || Volume::open_remains(device, hdd))?;
     losses.iter().for_each(|loss| warn(device, loss));
-    Ok((volume, !losses.is_empty()))
+    Ok((Files::new(volume), !losses.is_empty()))
 }
 
 /// What the host knows a volume's devices by. A hard disk may be missing.
@@ -91,19 +90,12 @@ fn names_in(path: &Path) -> Result<Vec<&OsStr>> {
     path.components().filter_map(name).collect()
 }
 
-/// Finds a path within a volume. Symbolic links are not followed.
-fn resolve(volume: &Volume, path: &Path) -> Result<Attr> {
-    let step = |at: Attr, name: &OsStr| volume.lookup(at.ino, name.as_bytes());
-    names_in(path)?.into_iter().try_fold(volume.attr(Ino::ROOT)?, step).map_err(|error| {
+/// Finds a path within a volume.
+fn resolve(files: &Files, path: &Path) -> Result<Attr> {
+    names_in(path)?;
+    files.attr(path).map_err(|error| {
         anyhow::anyhow!("{}: {error} in the volume; `zonal ls -R` lists it", path.display())
     })
-}
-
-/// A directory's entries, by name.
-fn entries(volume: &Volume, directory: Ino) -> Result<Vec<DirEntry>> {
-    let mut entries = volume.read_dir(directory, 0, usize::MAX)?;
-    entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-    Ok(entries)
 }
 
 /// A name under which a file waits until it is whole.

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use zonal::Status;
-use zonal::fuse::control::Request;
+use zonal::control::Request;
 use zonal::volume::{Cohort, ZoneInfo};
 
 use crate::target::Target;

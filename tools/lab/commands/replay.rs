@@ -13,7 +13,8 @@ use indicatif::HumanBytes;
 use nix::sys::statvfs::statvfs;
 use serde::Serialize;
 use zonal::Status;
-use zonal::fuse::control::{Client, Request};
+use zonal::control::Request;
+use zonal::fuse::ioctl::Client;
 use zonal::units::{BLOCK_BYTES, Block};
 use zonal::volume::ZoneInfo;
 

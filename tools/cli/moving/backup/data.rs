@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::Result;
 use indicatif::ProgressBar;
 use zonal::units::BLOCK_SIZE;
-use zonal::{Attr, Error, Ino, Seek, Volume};
+use zonal::{Error, Seek};
 
 use crate::moving::PIECE_BYTES;
 
@@ -19,13 +19,14 @@ pub struct Copied {
 }
 
 /// Creates a file at `path` with the contents of `source`. Lost blocks become holes.
-pub fn copy(volume: &Volume, source: &Attr, path: &Path, bar: &ProgressBar) -> Result<Copied> {
+pub fn copy(source: &zonal::File, path: &Path, bar: &ProgressBar) -> Result<Copied> {
     let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    file.set_len(source.size)?;
-    let mut copier = Copier { volume, ino: source.ino, file, copied: Copied::default() };
-    let (mut buffer, mut end) = (vec![0; source.size.min(PIECE_BYTES as u64) as usize], 0);
-    while let Some(start) = volume.seek(source.ino, end, Seek::Data)? {
-        end = volume.seek(source.ino, start, Seek::Hole)?.unwrap_or(source.size);
+    let size = source.attr()?.size;
+    file.set_len(size)?;
+    let mut copier = Copier { source, file, copied: Copied::default() };
+    let (mut buffer, mut end) = (vec![0; size.min(PIECE_BYTES as u64) as usize], 0);
+    while let Some(start) = source.find(end, Seek::Data)? {
+        end = source.find(start, Seek::Hole)?.unwrap_or(size);
         for offset in (start..end).step_by(PIECE_BYTES) {
             let length = (end - offset).min(PIECE_BYTES as u64);
             copier.piece(offset, &mut buffer[..length as usize])?;
@@ -36,8 +37,7 @@ pub fn copy(volume: &Volume, source: &Attr, path: &Path, bar: &ProgressBar) -> R
 }
 
 struct Copier<'a> {
-    volume: &'a Volume,
-    ino: Ino,
+    source: &'a zonal::File,
     file: File,
     copied: Copied,
 }
@@ -45,7 +45,7 @@ struct Copier<'a> {
 impl Copier<'_> {
     /// A piece that cannot be read is halved until the bad blocks stand alone.
     fn piece(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        match self.volume.read(self.ino, offset, buffer) {
+        match self.source.read_at(offset, buffer) {
             Ok(length) => {
                 self.file.write_all_at(&buffer[..length], offset)?;
                 self.copied.saved += length as u64;

@@ -21,7 +21,7 @@ use nix::sys::stat::{Mode, SFlag, mknod};
 use zonal::cli::output::{self, size};
 use zonal::cli::progress;
 use zonal::format::MAX_NAME_BYTES;
-use zonal::{Attr, DirEntry, FileKind, Ino, Volume};
+use zonal::{Attr, DirEntry, FileKind, Files, Ino};
 
 use super::host::{Directory, Identity, identity};
 use super::{MAX_DEPTH, warn};
@@ -45,7 +45,7 @@ pub struct Args {
 }
 
 struct Backup<'a> {
-    volume: &'a Volume,
+    files: &'a Files,
     args: &'a Args,
     top: &'a Directory,
     /// The images or devices being read, which may lie within the destination.
@@ -65,11 +65,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     super::refuse_mounted(&args.device, |mount| {
         format!("copy from the mount with `rsync -aHAXS {mount}/ {}`", args.directory.display())
     })?;
-    let (volume, damaged_metadata) = super::open_to_read(&args.device, args.hdd.as_deref())?;
-    let source = super::resolve(&volume, &args.from)?;
+    let (files, damaged_metadata) = super::open_to_read(&args.device, args.hdd.as_deref())?;
+    let source = super::resolve(&files, &args.from)?;
     let is_directory = source.kind == FileKind::Directory;
     let entries = if is_directory {
-        super::entries(&volume, source.ino)?.into_iter().map(named).collect()
+        files.entries(source.ino)?.into_iter().map(named).collect()
     } else {
         vec![(args.from.file_name().unwrap_or_default().to_owned(), source)]
     };
@@ -77,12 +77,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let top =
         top.with_context(|| format!("cannot use {} as a directory", args.directory.display()))?;
     let mut backup = Backup {
-        volume: &volume,
+        files: &files,
         args,
         top: &top,
-        devices: super::identities(&args.device, &volume)?,
+        devices: super::identities(&args.device, files.volume())?,
         copies: HashMap::new(),
-        bar: progress::bar("Copying", (source.ino == Ino::ROOT).then(|| volume.space().used_bytes)),
+        bar: progress::bar(
+            "Copying",
+            (source.ino == Ino::ROOT).then(|| files.volume().space().used_bytes),
+        ),
         saved: 0,
         bytes: 0,
         damaged: 0,
@@ -101,7 +104,7 @@ fn named(entry: DirEntry) -> (OsString, Attr) {
 
 impl Backup<'_> {
     fn entries(&self, directory: &Attr) -> Result<Vec<(OsString, Attr)>> {
-        Ok(super::entries(self.volume, directory.ino)?.into_iter().map(named).collect())
+        Ok(self.files.entries(directory.ino)?.into_iter().map(named).collect())
     }
 
     /// Refuses, before anything is written, whatever would have to be replaced and may not be.
@@ -234,12 +237,12 @@ impl Backup<'_> {
         let mut lost = 0;
         match attr.kind {
             FileKind::File => {
-                let copied = data::copy(self.volume, attr, &at, &self.bar)?;
+                let copied = data::copy(&self.files.open_inode(attr.ino)?, &at, &self.bar)?;
                 self.bytes += copied.saved;
                 lost = copied.lost;
             }
             FileKind::Symlink => {
-                symlink(OsStr::from_bytes(&self.volume.read_link(attr.ino)?), &at)?
+                symlink(OsStr::from_bytes(&self.files.volume().read_link(attr.ino)?), &at)?
             }
             kind => {
                 let kind = SFlag::from_bits_truncate(kind as u32);
@@ -257,7 +260,7 @@ impl Backup<'_> {
         path: &Path,
         attr: &Attr,
     ) -> Result<()> {
-        let shortfall = attributes::copy(self.volume, attr, into, name)?;
+        let shortfall = attributes::copy(self.files.volume(), attr, into, name)?;
         self.disowned += u64::from(shortfall.disowned);
         if !shortfall.missing.is_empty() {
             self.fail(path, format!("saved without {}", shortfall.missing.join(", ")));

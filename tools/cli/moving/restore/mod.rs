@@ -15,7 +15,9 @@ use indicatif::ProgressBar;
 use zonal::cli::output::{self, size};
 use zonal::cli::progress;
 use zonal::volume::acl;
-use zonal::{Attr, Error, FileKind, Ino, NewInode, RenameMode, SetAttr, Volume, XattrMode};
+use zonal::{
+    Attr, Error, File, FileKind, Files, Ino, Lifetime, NewInode, RenameMode, Volume, XattrMode,
+};
 
 use super::PIECE_BYTES;
 use super::hints::Hints;
@@ -41,6 +43,7 @@ pub struct Args {
 }
 
 struct Restore<'a> {
+    files: &'a Files,
     volume: &'a Volume,
     args: &'a Args,
     hints: Hints,
@@ -67,9 +70,10 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let bytes = plan::check(&volume, &tree, args)?;
 
-    let volume = super::open_to_write(&args.device, volume)?;
+    let files = Files::new(super::open_to_write(&args.device, volume)?);
     let mut restore = Restore {
-        volume: &volume,
+        files: &files,
+        volume: files.volume(),
         args,
         hints,
         copies: HashMap::new(),
@@ -78,9 +82,9 @@ pub fn run(args: &Args) -> Result<()> {
         entries: 0,
         hinted: 0,
     };
-    let into = restore.make_path()?;
+    let into = files.create_dir_all(&args.into)?;
     restore.fill(into, &top, &tree, Path::new(""))?;
-    volume.close().with_context(|| args.device.display().to_string())?;
+    files.close().with_context(|| args.device.display().to_string())?;
     let Restore { entries, hinted, bar, .. } = restore;
     drop(bar);
     let hinted = if hinted > 0 { format!(", {hinted} with hints") } else { String::new() };
@@ -96,15 +100,6 @@ fn find(volume: &Volume, directory: Ino, name: &[u8]) -> zonal::Result<Option<At
 }
 
 impl Restore<'_> {
-    fn make_path(&self) -> Result<Ino> {
-        let mut new = NewInode::new(FileKind::Directory, 0o755);
-        (new.uid, new.gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        super::names_in(&self.args.into)?.into_iter().try_fold(Ino::ROOT, |at, name| {
-            let found = find(self.volume, at, name.as_bytes())?;
-            Ok(found.map_or_else(|| self.volume.create(at, name.as_bytes(), &new), Ok)?.ino)
-        })
-    }
-
     /// Copies a directory's entries, and then its attributes. One that was in use already keeps
     /// its own, unless forced.
     fn fill(&mut self, into: Ino, from: &Directory, node: &Node, path: &Path) -> Result<()> {
@@ -149,12 +144,10 @@ impl Restore<'_> {
         let ino = if let Some(&ino) = node.shared.and_then(|shared| self.copies.get(&shared)) {
             volume.link(ino, into, first_name)?.ino
         } else if node.kind == FileKind::File {
-            let ino = volume.create_unnamed(into, &new)?.ino;
-            self.copy_data(ino, from, node, path)?;
-            self.set_attributes(ino, node)?;
-            volume.link(ino, into, first_name)?;
-            volume.release(ino, 1);
-            ino
+            let copy = self.files.create_unnamed(into)?;
+            self.copy_data(&copy, from, node, path)?;
+            self.set_attributes(copy.ino(), node)?;
+            volume.link(copy.ino(), into, first_name)?.ino
         } else {
             let ino = volume.create(into, first_name, &new)?.ino;
             self.set_attributes(ino, node)?;
@@ -167,35 +160,33 @@ impl Restore<'_> {
         Ok(())
     }
 
-    fn copy_data(&mut self, ino: Ino, from: &Directory, node: &Node, path: &Path) -> Result<()> {
+    fn copy_data(&mut self, copy: &File, from: &Directory, node: &Node, path: &Path) -> Result<()> {
         const CHANGED: &str =
             "it changed while it was being copied; stop its writer and use --force";
         if let Some(hint) = self.hints.of(path) {
-            self.volume.set_hint(ino, hint)?;
+            copy.set_lifetime(Lifetime::from_number(hint).unwrap_or(Lifetime::Extreme))?;
             self.hinted += 1;
         }
         let file = from.read(&node.name)?;
-        let mut copy = || -> Result<()> {
+        let mut copy_ranges = || -> Result<()> {
             for range in &node.data {
                 for offset in range.clone().step_by(PIECE_BYTES) {
                     let length = (range.end - offset).min(PIECE_BYTES as u64);
                     let piece = &mut self.buffer[..length as usize];
                     file.read_exact_at(piece, offset)?;
-                    self.volume.write(ino, offset, piece)?;
+                    copy.write_at(offset, piece)?;
                     self.bar.inc(length);
                 }
             }
             Ok(())
         };
-        let (copied, now) = (copy(), file.metadata()?);
+        let (copied, now) = (copy_ranges(), file.metadata()?);
         anyhow::ensure!(
             (now.len(), now.modified().ok()) == (node.size, node.attributes.mtime),
             CHANGED
         );
         copied?;
-        let mut length = SetAttr::default();
-        length.size = Some(node.size);
-        Ok(self.volume.set_attr(ino, &length).map(drop)?)
+        Ok(copy.set_len(node.size)?)
     }
 
     fn set_attributes(&self, ino: Ino, node: &Node) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The control channel, by which commands talk to a daemon: two ioctls on any file of its mount.
+//! Carries the requests of [`crate::control`] to a mount's daemon: two ioctls on any file of its mount.
 //!
 //! So there is no socket to find, protect or clean up, and the kernel says who is asking. One ioctl
 //! sends a request as JSON; the other fetches the answer, a piece at a time.
@@ -13,86 +13,14 @@ use std::path::Path;
 use fuser::{Errno, FileHandle};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::activity::Activity;
-use super::options::SyncOptions;
+use crate::control::{self, Request};
 use crate::error::{Error, Result};
-use crate::units::Ino;
-use crate::volume::Volume;
 
-/// A daemon answers requests of its own version and of every earlier one.
-pub const VERSION: u32 = 1;
 const REQUEST_BYTES: usize = 1024;
 const PIECE_BYTES: usize = 16_000;
 const ASK: u32 = nix::request_code_write!(b'z', 0xa1, REQUEST_BYTES) as u32;
 const FETCH: u32 = nix::request_code_read!(b'z', 0xa2, PIECE_BYTES) as u32;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Request {
-    Status,
-    Zones,
-    /// The files with live data in one zone, or in each.
-    Holders(Option<u32>),
-    /// Live data by age and class.
-    Cohorts,
-    /// What the daemon has served, or null if there is no daemon.
-    Activity,
-    /// One step of a scrub.
-    Scrub(crate::volume::ScrubCursor),
-    /// The extents of the file that the ioctl is made on.
-    Extents,
-    /// One step of garbage collection.
-    Compact(crate::volume::Compaction),
-    /// The mount's options, as a remount needs them.
-    Options,
-    /// Changes `sync` and `dirsync`.
-    SetSync(SyncOptions),
-}
-
-/// The answer to [`Request::Options`].
-#[derive(Debug, Serialize, Deserialize)]
-pub struct CurrentOptions {
-    /// As they were given when the daemon started.
-    pub given: Vec<String>,
-    pub sync: SyncOptions,
-    /// Whether the kernel's `sync` flag must stay set, because the volume is nearly full.
-    pub needs_sync_flag: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Envelope<T> {
-    version: u32,
-    request: T,
-}
-
-impl Request {
-    /// The answer as JSON. Commands call this themselves on a volume that is not mounted.
-    pub fn answer(&self, volume: &Volume, ino: Ino, pid: Option<u32>) -> Result<Vec<u8>> {
-        match self {
-            Request::Status => encode(&crate::volume::Status { pid, ..volume.durable_status() }),
-            Request::Scrub(cursor) => encode(&volume.scrub(*cursor)),
-            Request::Zones => encode(&volume.zones()),
-            Request::Compact(goal) => encode(&volume.compact(*goal)?),
-            Request::Holders(zone) => encode(&volume.holders(*zone)),
-            Request::Cohorts => encode(&volume.cohorts()),
-            Request::Activity => encode(&None::<Activity>),
-            Request::Extents => encode(&volume.extents(ino)?),
-            Request::Options | Request::SetSync(_) => Err(Error::invalid("it is not mounted")),
-        }
-    }
-}
-
-pub(super) fn encode(answer: &impl Serialize) -> Result<Vec<u8>> {
-    Ok(serde_json::to_vec(&Ok::<_, ()>(answer)).map_err(io::Error::from)?)
-}
-
-/// Decodes what [`Request::answer`] or a daemon returned.
-pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
-    let answer: Result<T, String> = serde_json::from_slice(answer).map_err(io::Error::from)?;
-    answer.map_err(Error::Refused)
-}
 
 /// The daemon's end.
 #[derive(Default)]
@@ -116,9 +44,7 @@ impl Channel {
                 Err(Errno::EPERM)
             }
             ASK => {
-                let answer = parse(input).and_then(answer).unwrap_or_else(|error| {
-                    serde_json::json!({ "Err": error.to_string() }).to_string().into()
-                });
+                let answer = control::serve(input, answer);
                 self.answers.lock().insert(handle.0, answer.into());
                 Ok(Vec::new())
             }
@@ -134,15 +60,6 @@ impl Channel {
     pub fn close(&self, handle: FileHandle) {
         self.answers.lock().remove(&handle.0);
     }
-}
-
-fn parse(input: &[u8]) -> Result<Request> {
-    let unknown =
-        |_| Error::Refused("the daemon is older than this command; mount the volume again".into());
-    serde_json::from_slice::<Envelope<Request>>(input)
-        .map_err(drop)
-        .and_then(|envelope| (envelope.version <= VERSION).then_some(envelope.request).ok_or(()))
-        .map_err(unknown)
 }
 
 /// A command's end.
@@ -168,8 +85,7 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        let mut message =
-            serde_json::to_vec(&Envelope { version: VERSION, request }).map_err(io::Error::from)?;
+        let mut message = request.to_bytes()?;
         assert!(message.len() <= REQUEST_BYTES);
         message.resize(PIECE_BYTES, b' ');
         self.ioctl(ASK, &mut message)?;
@@ -178,7 +94,7 @@ impl Client {
             let length = self.ioctl(FETCH, &mut message)?;
             answer.extend_from_slice(&message[..length]);
             if length < PIECE_BYTES {
-                return decode(&answer);
+                return control::decode(&answer);
             }
         }
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 /// The requests that are timed.
 #[derive(Clone, Copy)]
-pub(super) enum Operation {
+pub enum Operation {
     Read,
     Write,
     Fsync,
@@ -39,13 +39,13 @@ struct Timings {
 }
 
 #[derive(Default)]
-pub(super) struct Meter {
+pub struct Meter {
     timings: [Timings; NAMES.len()],
     read_bytes: AtomicU64,
 }
 
 /// Records the time since [`Meter::time`] when it is dropped.
-pub(super) struct Timer<'a>(&'a Meter, Operation, Instant);
+pub struct Timer<'a>(&'a Meter, Operation, Instant);
 
 impl Drop for Timer<'_> {
     fn drop(&mut self) {

@@ -1,0 +1,250 @@
+//! Files by path, with handles: the way to use a volume from a program, without a mount.
+
+mod appends;
+mod batch;
+mod file;
+mod paths;
+mod read_ahead;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use self::appends::OpenFiles;
+pub use self::batch::ReadRequest;
+pub use self::file::{File, Lifetime};
+use self::paths::{Found, LastLink};
+use crate::error::{Error, Result};
+use crate::meta::inode::FileKind;
+use crate::units::Ino;
+use crate::volume::{Attr, DirEntry, NewInode, RenameMode, Volume};
+
+/// More than any one name or inode is charged.
+const NAME_BYTES: u64 = 16 << 10;
+
+/// What [`Files::open`] does about the file's existence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OpenMode {
+    /// Fails if it is missing.
+    Existing,
+    /// Creates it if it is missing.
+    Create,
+    /// Creates it, and fails if it exists.
+    CreateNew,
+    /// Creates it if it is missing, and empties it otherwise.
+    Truncate,
+}
+
+/// A volume's files, named by paths. Clones share the volume, and any thread may use them.
+///
+/// ```
+/// use std::io::{Read, Write};
+/// use zonal::{Files, FormatOptions, OpenMode, Options, Volume};
+///
+/// # let scratch = tempfile::tempdir()?;
+/// # let image = scratch.path().join("volume.img");
+/// # let mut format = FormatOptions::default();
+/// # format.size = Some(64 << 20);
+/// # Volume::format(&image, &format)?;
+/// let files = Files::new(Volume::open(&image, &Options::default())?);
+/// files.create_dir_all("/db/logs")?;
+/// let mut log = files.open("/db/logs/1", OpenMode::Create)?;
+/// log.write_all(b"hello")?;
+/// log.sync()?;
+///
+/// let mut text = String::new();
+/// files.open("/db/logs/1", OpenMode::Existing)?.read_to_string(&mut text)?;
+/// assert_eq!(text, "hello");
+/// files.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// Every path starts at the volume's root. Symbolic links are followed within the volume, except as
+/// the last name of a path that is looked at, removed or renamed. No permissions are checked. What
+/// is created belongs to the process's user, with mode 644 or 755.
+#[derive(Clone)]
+pub struct Files {
+    open: Arc<OpenFiles>,
+}
+
+fn owned_by_caller(kind: FileKind, permissions: u32) -> NewInode<'static> {
+    let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    NewInode { uid, gid, ..NewInode::new(kind, permissions) }
+}
+
+impl Files {
+    /// Takes over a volume, which stays open until the last clone and the last handle are dropped.
+    pub fn new(volume: Volume) -> Files {
+        Files { open: Arc::new(OpenFiles::new(volume)) }
+    }
+
+    /// The volume, for its status and for calls by inode number. Those do not see the appends that
+    /// handles have buffered, and a handle's read-ahead does not see their writes.
+    pub fn volume(&self) -> &Volume {
+        &self.open.volume
+    }
+
+    /// Makes every change so far durable, buffered appends included.
+    pub fn sync(&self) -> Result<()> {
+        self.open.flush_all()?;
+        self.volume().sync()
+    }
+
+    /// Makes everything durable and leaves the volume clean. Later changes fail.
+    pub fn close(&self) -> Result<()> {
+        let flushed = self.open.stop_buffering();
+        self.volume().close().and(flushed)
+    }
+
+    fn find(&self, path: &Path, last_link: LastLink) -> Result<Found> {
+        paths::find(self.volume(), path, last_link)
+    }
+
+    /// Opens a regular file for reading and writing, at offset 0.
+    pub fn open(&self, path: impl AsRef<Path>, mode: OpenMode) -> Result<File> {
+        let last_link = if mode == OpenMode::CreateNew { LastLink::Keep } else { LastLink::Follow };
+        // Another thread may create or remove the file between any two steps.
+        let file = loop {
+            let Found { directory, name, attr } = self.find(path.as_ref(), last_link)?;
+            let attr = match (attr, mode) {
+                (Some(_), OpenMode::CreateNew) => return Err(Error::Exists),
+                (None, OpenMode::Existing) => return Err(Error::NotFound),
+                (Some(attr), _) => attr,
+                (None, _) => match self.create(directory, &name, FileKind::File) {
+                    Err(Error::Exists) => continue,
+                    created => created?,
+                },
+            };
+            match self.open_inode(attr.ino) {
+                Err(Error::NotFound) => continue,
+                opened => break opened?,
+            }
+        };
+        if mode == OpenMode::Truncate {
+            file.set_len(0)?;
+        }
+        Ok(file)
+    }
+
+    /// Opens a regular file by its number, as a listing gives it.
+    pub fn open_inode(&self, ino: Ino) -> Result<File> {
+        match self.volume().attr(ino)?.kind {
+            FileKind::File => File::open(self.open.clone(), ino),
+            FileKind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::invalid("not a regular file")),
+        }
+    }
+
+    /// Creates a file that has no name until [`Volume::link`] gives it one, so that nobody sees it
+    /// unfinished. It inherits from `directory`, and goes with its last handle if it has no name then.
+    pub fn create_unnamed(&self, directory: Ino) -> Result<File> {
+        let _room = self.open.take_room(NAME_BYTES)?;
+        let ino =
+            self.volume().create_unnamed(directory, &owned_by_caller(FileKind::File, 0o644))?.ino;
+        let file = self.open_inode(ino);
+        self.volume().release(ino, 1);
+        file
+    }
+
+    fn create(&self, directory: Ino, name: &[u8], kind: FileKind) -> Result<Attr> {
+        let _room = self.open.take_room(NAME_BYTES)?;
+        let thread = std::thread::current();
+        let thread =
+            (nix::unistd::gettid().as_raw() as u32, thread.name().unwrap_or("").as_bytes());
+        let permissions = if kind == FileKind::Directory { 0o755 } else { 0o644 };
+        self.volume().create(
+            directory,
+            name,
+            &NewInode { thread, ..owned_by_caller(kind, permissions) },
+        )
+    }
+
+    /// The attributes of what is at `path`. Its size counts buffered appends.
+    pub fn attr(&self, path: impl AsRef<Path>) -> Result<Attr> {
+        self.open.attr(self.find(path.as_ref(), LastLink::Keep)?.existing()?.ino)
+    }
+
+    /// Creates a directory and those above it, as far as they are missing, and returns its number.
+    pub fn create_dir_all(&self, path: impl AsRef<Path>) -> Result<Ino> {
+        let (mut above, mut ino) = (std::path::PathBuf::new(), Ino::ROOT);
+        for component in path.as_ref().components() {
+            above.push(component);
+            let attr = loop {
+                let Found { directory, name, attr } = self.find(&above, LastLink::Follow)?;
+                match attr.map_or_else(|| self.create(directory, &name, FileKind::Directory), Ok) {
+                    Err(Error::Exists) => {}
+                    found => break found?,
+                }
+            };
+            if attr.kind != FileKind::Directory {
+                return Err(Error::NotDirectory);
+            }
+            ino = attr.ino;
+        }
+        Ok(ino)
+    }
+
+    /// A directory's entries, in the order of their names.
+    pub fn read_dir(&self, path: impl AsRef<Path>) -> Result<Vec<DirEntry>> {
+        self.entries(self.find(path.as_ref(), LastLink::Follow)?.existing()?.ino)
+    }
+
+    /// The same for a directory's number, which spares a walk of a deep tree its long paths.
+    pub fn entries(&self, directory: Ino) -> Result<Vec<DirEntry>> {
+        /// Listed in one hold of the volume's lock.
+        const PAGE: usize = 1024;
+        let mut entries: Vec<DirEntry> = Vec::new();
+        loop {
+            let page = self.volume().read_dir(
+                directory,
+                entries.last().map_or(0, |last| last.cookie),
+                PAGE,
+            )?;
+            let is_last = page.len() < PAGE;
+            entries.extend(page);
+            if is_last {
+                break;
+            }
+        }
+        for entry in entries.iter_mut().filter(|entry| self.open.is_open(entry.attr.ino)) {
+            entry.attr = self.open.attr(entry.attr.ino).unwrap_or(entry.attr);
+        }
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        Ok(entries)
+    }
+
+    /// Removes a name that is not a directory's. An open file stays until its last handle is dropped.
+    pub fn remove_file(&self, path: impl AsRef<Path>) -> Result<()> {
+        let found = self.find(path.as_ref(), LastLink::Keep)?;
+        self.volume().unlink(found.directory, &found.name)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        let found = self.find(path.as_ref(), LastLink::Keep)?;
+        self.volume().remove_dir(found.directory, &found.name)
+    }
+
+    /// Moves a name, atomically, over any file that has the new one. No crash leaves the new name
+    /// without the bytes that were appended before.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+        let (from, to) =
+            (self.find(from.as_ref(), LastLink::Keep)?, self.find(to.as_ref(), LastLink::Keep)?);
+        self.open.flush(from.existing()?.ino)?;
+        let _room = self.open.take_room(NAME_BYTES)?;
+        self.volume().rename(
+            (from.directory, &from.name),
+            (to.directory, &to.name),
+            RenameMode::Replace,
+        )
+    }
+
+    /// Gives a file another name, with the same promise as [`Files::rename`].
+    pub fn hard_link(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+        let ino = self.find(from.as_ref(), LastLink::Keep)?.existing()?.ino;
+        let to = self.find(to.as_ref(), LastLink::Keep)?;
+        self.open.flush(ino)?;
+        let _room = self.open.take_room(NAME_BYTES)?;
+        self.volume().link(ino, to.directory, &to.name).map(drop)
+    }
+}
