@@ -32,6 +32,9 @@
 //! What this documentation shows is stable. Hidden items serve the package's own programs and tests,
 //! and change without notice.
 
+// The default build, which has every feature, is the one that finds unused code.
+#![cfg_attr(not(all(feature = "fuse", feature = "test-hooks")), allow(unused))]
+
 mod blocks;
 mod error;
 mod files;

@@ -108,7 +108,7 @@ fn small_appends_and_small_sequential_reads_reach_the_device_as_large_ones() {
 fn a_full_volume_refuses_the_append_itself_and_keeps_all_that_were_buffered() {
     let (device, files) = new_files();
     let mut logs: Vec<_> = (0..8)
-        .map(|n| (files.open(n.to_string(), OpenMode::Create).unwrap(), Vec::new()))
+        .map(|n| (files.open(n.to_string(), OpenMode::Create).unwrap(), Vec::<u8>::new()))
         .collect();
     let (ballast, mut refusals) = (files.open("ballast", OpenMode::Create).unwrap(), 0);
     for step in 0.. {
