@@ -394,11 +394,10 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _linger = self.linger.after_reply();
-        let _timer = self.meter.time(Operation::Write);
         if kind.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            let stored = self.write_back(ino(node), offset, data);
-            return answer!(reply, stored, () => reply.written(data.len() as u32));
+            return self.write_back(ino(node), offset, data, reply);
         }
+        let _timer = self.meter.time(Operation::Write);
         let write = Write {
             ino: ino(node),
             offset,

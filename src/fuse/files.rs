@@ -6,10 +6,12 @@ use fuser::{Errno, FileHandle, FopenFlags, ReplyEmpty, ReplyWrite};
 
 use super::background::in_background;
 use super::caller::Caller;
+use super::early_commit::has_clock_ticked_since;
 use super::handles::Handle;
 use super::privileges::{self, CAPABILITIES};
 use super::server::Server;
 use super::space::{Fsync, Method, Mode};
+use crate::control::meter::Operation;
 use crate::error::{Error, Result};
 use crate::units::{BLOCK_BYTES, Ino};
 use crate::volume::{Allocate, SetAttr, WriteMode};
@@ -108,13 +110,25 @@ impl Server {
     }
 
     /// Stores pages from the kernel's cache.
-    pub fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    pub fn write_back(&self, ino: Ino, offset: u64, data: &[u8], reply: ReplyWrite) {
+        let timer = self.meter.time(Operation::Write);
         let result = self.space.store_pages(ino, offset, data);
         // The kernel may have attributes from before the file was opened, which last.
         if offset + data.len() as u64 > BLOCK_BYTES && self.handles.is_first_write_back(ino) {
             self.cache.expire_attributes(ino);
         }
-        result
+        // In the last stretch of a full volume, the fsync after a write asks for no commit.
+        let commits_early = self.early_commit.written_back(ino)
+            && self.space.mode() == Mode::Caching
+            && self.volume.attr(ino).is_ok_and(|file| !has_clock_ticked_since(file.mtime));
+        match result {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(error) => reply.error(error.into()),
+        }
+        drop(timer);
+        if commits_early {
+            self.syncs.begin_early(&self.volume, &self.meter);
+        }
     }
 
     pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
@@ -241,6 +255,7 @@ impl Server {
         if self.is_own(caller.thread) {
             return reply.ok();
         }
+        self.early_commit.synced(ino);
         match self.space.fsync(ino, caller, handle.synced) {
             Fsync::Commit => self.syncs.answer(&self.volume, &self.meter, reply),
             Fsync::Skip => reply.ok(),

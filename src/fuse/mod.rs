@@ -6,6 +6,7 @@ mod background;
 mod caller;
 mod convert;
 pub mod daemons;
+mod early_commit;
 mod files;
 mod handles;
 mod hint_reader;

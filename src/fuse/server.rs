@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::early_commit::EarlyCommit;
 use super::handles::Handles;
 use super::hints::Hints;
 use super::ioctl;
@@ -36,6 +37,7 @@ pub struct Server {
     pub seeks: Seeks,
     pub hints: Hints,
     pub syncs: Syncs,
+    pub early_commit: EarlyCommit,
     pub linger: Linger,
     pub meter: Meter,
     pub control: ioctl::Channel,

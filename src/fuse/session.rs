@@ -88,6 +88,7 @@ impl Mounted {
             linger: Linger::new(watched),
             options: options.clone(),
             syncs: Default::default(),
+            early_commit: Default::default(),
             meter: Default::default(),
             control: Default::default(),
             volume,

@@ -16,7 +16,15 @@ pub struct Syncs(Mutex<Option<Vec<(ReplyEmpty, Instant)>>>);
 impl Syncs {
     /// Sees to it that `reply` is sent after a commit that begins after this call.
     pub fn answer(&self, volume: &Volume, meter: &Meter, reply: ReplyEmpty) {
-        let mut group = vec![(reply, Instant::now())];
+        self.join(volume, meter, vec![(reply, Instant::now())]);
+    }
+
+    /// Commits for an fsync that has yet to arrive, unless a thread is committing already.
+    pub fn begin_early(&self, volume: &Volume, meter: &Meter) {
+        self.join(volume, meter, Vec::new());
+    }
+
+    fn join(&self, volume: &Volume, meter: &Meter, mut group: Vec<(ReplyEmpty, Instant)>) {
         match &mut *self.0.lock() {
             Some(waiting) => return waiting.append(&mut group),
             idle => *idle = Some(Vec::new()),
