@@ -61,6 +61,8 @@ pub mod meta;
 #[doc(hidden)]
 pub mod policy;
 #[doc(hidden)]
+pub mod sync;
+#[doc(hidden)]
 pub mod units;
 #[doc(hidden)]
 pub mod volume;

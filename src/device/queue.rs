@@ -13,11 +13,10 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-
 use super::{DeviceError, Tier, ZonedDevice};
 use crate::blocks::Blocks;
 use crate::counters::{Counter, Counters};
+use crate::sync::Mutex;
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
 /// The blocks that may wait for the disk before they count as everyone's backlog.

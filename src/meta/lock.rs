@@ -4,9 +4,8 @@
 use std::ops::{Deref, DerefMut};
 use std::thread;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::store::Store;
+use crate::sync::{Mutex, MutexGuard};
 
 pub struct StoreLock(Mutex<Store>);
 

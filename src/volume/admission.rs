@@ -12,6 +12,7 @@ use crate::gc::Collector;
 use crate::meta::lock::StoreGuard;
 use crate::meta::room::{Need, Shortage};
 use crate::meta::store::Store;
+use crate::sync;
 use crate::zones::budget::WRITER_FLOOR;
 
 /// A caller that finds this many blocks queued writes them out before it adds more.
@@ -126,7 +127,7 @@ impl Core {
         } else if dead > 0 || unplaced {
             if !self.free_dead_zones()? {
                 // A read still holds the zone.
-                std::thread::sleep(Duration::from_micros(200));
+                sync::sleep(Duration::from_micros(200));
             }
             Ok(())
         } else if kept <= WRITER_FLOOR as u64 && self.collect(&mut collector)? {

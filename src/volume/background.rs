@@ -5,10 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
-
-use parking_lot::{Condvar, Mutex};
 
 use super::admission::gc_shortfall;
 use super::{Core, Volume};
@@ -16,6 +13,7 @@ use crate::counters::Counter;
 use crate::error::Result;
 use crate::meta::room::Need;
 use crate::meta::store::Store;
+use crate::sync::{self, Condvar, JoinHandle, Mutex, MutexGuard};
 
 /// How long a change may wait for its commit to begin. The promise is five seconds to its end.
 const COMMIT_DELAY: Duration = Duration::from_secs(2);
@@ -66,7 +64,7 @@ pub(super) struct Signals {
 pub(super) fn spawn(core: &Arc<Core>) -> io::Result<Vec<JoinHandle<()>>> {
     let spawn = |name: &str, run: fn(&Core)| {
         let core = core.clone();
-        Builder::new().name(name.into()).spawn(move || run(&core))
+        sync::spawn(name, move || run(&core))
     };
     let mut threads =
         vec![spawn("zonal-commit", Core::run_committer)?, spawn("zonal-clean", Core::run_cleaner)?];
@@ -160,12 +158,12 @@ impl Core {
                 Ok(Cleaned::Some) => continue,
                 Ok(Cleaned::Enough) => {}
                 // Each transaction would wake the thread again, to search all zones in vain.
-                Ok(Cleaned::Nothing) => std::thread::sleep(REST),
+                Ok(Cleaned::Nothing) => sync::sleep(REST),
                 Err(error) => {
                     if self.is_running() {
                         self.report(format!("garbage collection failed: {error}"));
                     }
-                    std::thread::sleep(REST);
+                    sync::sleep(REST);
                 }
             }
             self.signals.cleaner.wait(None);
@@ -184,7 +182,7 @@ impl Core {
             let mut collector = self.collector.lock();
             let collected = self.may_collect(&collector)? && self.collect(&mut collector)?;
             // Writers that wait for their turn at GC go first.
-            parking_lot::MutexGuard::unlock_fair(collector);
+            MutexGuard::unlock_fair(collector);
             if collected {
                 return Ok(Cleaned::Some);
             }

@@ -5,8 +5,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use parking_lot::MutexGuard;
-
 use super::admission::gc_shortfall;
 use super::background::{REST, WRITE_BATCH};
 use super::{Core, Options, Volume};
@@ -17,6 +15,7 @@ use crate::gc::Collector;
 use crate::meta::store::Store;
 use crate::meta::tiering::Upkeep;
 use crate::policy::ZoneView;
+use crate::sync::{self, MutexGuard};
 use crate::units::BLOCK_BYTES;
 use crate::zones::table::{Health, Role};
 
@@ -110,7 +109,7 @@ impl Core {
             }
             // Work that must wait, for a read or for spare zones, would be tried at each transaction.
             if self.store.lock().upkeep().is_some() && !self.signals.stopping.load(Relaxed) {
-                std::thread::sleep(REST);
+                sync::sleep(REST);
             }
             self.signals.balancer.wait(None);
         }

@@ -38,12 +38,10 @@ mod write;
 mod xattr;
 
 use crate::format::summary::ZoneLayout;
+use crate::sync::{JoinHandle, Mutex, RwLock};
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
-
-use parking_lot::{Mutex, RwLock};
 
 pub use self::attributes::{Attr, SetAttr};
 pub use self::census::{Cohort, Holder};

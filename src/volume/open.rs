@@ -3,8 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::saved_counters::SavedCounters;
 use super::{Core, ScrubCursor, Volume, background, memory};
 use crate::device::mios::{Mode, Profile};
@@ -24,6 +22,7 @@ use crate::meta::store::Store;
 use crate::meta::structure;
 use crate::policy::placement::{self, Placement, Setup};
 use crate::policy::victim::{self, Victim};
+use crate::sync::{Mutex, RwLock};
 use crate::zones::budget::Budget;
 use crate::zones::summaries::ChecksumCache;
 use crate::zones::table::{Health, Role};

@@ -4,13 +4,12 @@
 //! has been counted since the last. So watching an idle volume writes nothing.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-
-use parking_lot::{Condvar, Mutex};
+use std::time::{Duration, Instant};
 
 use super::{Core, Status, Volume};
 use crate::counters::{Counter, Totals};
 use crate::error::Result;
+use crate::sync::{Condvar, Mutex};
 
 /// How long a status waits for its commit, before it shows the counters of an earlier one.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -66,7 +65,11 @@ impl Volume {
                 core.signals.counters_wanted.store(true, Relaxed);
                 core.signals.committer.ring();
                 let behind = |totals: &mut Totals| !totals.covers(wanted);
-                saved.raised.wait_while_for(&mut saved.totals.lock(), behind, PATIENCE);
+                saved.raised.wait_while_until(
+                    &mut saved.totals.lock(),
+                    behind,
+                    Instant::now() + PATIENCE,
+                );
             }
         }
         let mut totals = saved.get();

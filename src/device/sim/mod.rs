@@ -9,10 +9,10 @@ mod image;
 mod pair;
 mod recording;
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, thread};
 
 use parking_lot::Mutex;
 
@@ -23,6 +23,7 @@ use self::image::{Change, Content, Image};
 pub use self::recording::{Cut, Recording};
 use super::rules::Rules;
 use super::{Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
+use crate::sync;
 use crate::units::{Block, BlockAddr, ZoneId};
 
 /// The kind of medium to imitate.
@@ -131,7 +132,7 @@ impl SimDevice {
             let state = self.state.lock();
             (state.medium.commands, state.flush_time)
         };
-        thread::sleep(time);
+        sync::sleep(time);
         let mut state = self.state.lock();
         state.counts.flushes += 1;
         let fault = state.fault(Target::Flush);
