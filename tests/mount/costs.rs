@@ -74,6 +74,20 @@ fn operations_cost_few_requests_and_cached_ones_none() {
 }
 
 #[test]
+fn a_synced_append_costs_one_flush_although_its_commit_may_begin_early() {
+    let scratch = Scratch::formatted("--size 512M");
+    let mount = scratch.mount();
+    let (mut log, before) = (File::create(mount.path("log")).unwrap(), scratch.status().flushes);
+    for append in 0..2000 {
+        log.write_all(&[1; 100]).and_then(|()| log.sync_data()).unwrap();
+        // The kernel sends the file's times only if its clock has ticked.
+        std::thread::sleep(Duration::from_millis(if append < 200 { 5 } else { 0 }));
+    }
+    let flushes = scratch.status().flushes - before;
+    assert!((2000..2060).contains(&flushes), "{flushes} flushes");
+}
+
+#[test]
 fn a_listing_with_attributes_costs_far_less_than_a_request_for_each_entry() {
     let scratch = Scratch::formatted("--size 64M");
     let mount = scratch.mount();

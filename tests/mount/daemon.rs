@@ -9,7 +9,8 @@ use nix::unistd::Pid;
 
 use crate::common::mount::{Scratch, command, wait_until};
 use crate::common::noise;
-use crate::rig::*;
+use crate::common::shell::*;
+use crate::common::writers::*;
 
 #[test]
 fn sigterm_and_sigint_unmount_cleanly_and_keep_the_dirty_pages_and_times_of_open_files() {
@@ -59,7 +60,7 @@ fn sigterm_saves_a_detached_mount_and_spares_the_one_that_has_its_place() {
     let writer = DirtyWriter::start(&mount.path("open"), &data);
     sh(&scratch, "umount --lazy --internal-only mnt && mount -t tmpfs other mnt");
     let ended = mount.signal(Signal::SIGTERM);
-    assert_eq!(sh(&scratch, "findmnt -no SOURCE mnt && umount mnt"), "other");
+    assert_eq!(output_of(&scratch, "findmnt -no SOURCE mnt && umount mnt"), "other");
     drop(writer);
     let mount = scratch.mount();
     assert!(ended.success() && fs::read(mount.path("open")).unwrap() == data);
@@ -89,9 +90,11 @@ fn the_daemon_keeps_none_of_its_caller_s_descriptors() {
 #[test]
 fn hiding_files_draws_a_warning_and_log_sends_it_to_a_file() {
     let scratch = Scratch::formatted("--size 64M");
-    assert_eq!(sh(&scratch, "zonal mount volume.img mnt 2>&1 && zonal umount mnt"), "");
-    let printed =
-        sh(&scratch, "touch mnt/hidden && zonal mount volume.img mnt -o log=log,memory=1M 2>&1");
+    assert_eq!(output_of(&scratch, "zonal mount volume.img mnt 2>&1 && zonal umount mnt"), "");
+    let printed = output_of(
+        &scratch,
+        "touch mnt/hidden && zonal mount volume.img mnt -o log=log,memory=1M 2>&1",
+    );
     assert!(printed.contains("mnt is not empty"), "{printed}");
     // This is logged once the daemon has left the terminal.
     let fill = "for n in {1..99}; do touch mnt/$n; setfattr -n user.a -v \"$(printf %60000s)\" mnt/$n; done";

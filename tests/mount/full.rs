@@ -13,7 +13,8 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 
 use crate::common::mount::{Mount, Scratch, ZONAL, wait_until};
 use crate::common::noise;
-use crate::rig::*;
+use crate::common::shell::*;
+use crate::common::writers::*;
 
 fn create(mount: &Mount<'_>, name: &str, flags: i32) -> File {
     let mut options = File::options();
@@ -107,13 +108,16 @@ fn sqlite_says_that_the_disk_is_full_and_keeps_every_row_that_it_committed() {
         let setup = "pragma journal_mode=wal; pragma synchronous=normal; create table t(b);\n";
         let insert = "insert into t values(randomblob(3000));\n.print committed\n";
         fs::write(scratch.path("sql"), [setup, &insert.repeat(800)].concat()).unwrap();
-        let printed = sh(&scratch, "! sqlite3 -bail mnt/db <sql 2>&1");
+        let printed = output_of(&scratch, "! sqlite3 -bail mnt/db <sql 2>&1");
         let committed = printed.matches("committed").count();
         assert!(printed.contains("disk is full") && committed > 50, "{printed}");
         fs::remove_file(mount.path("ballast")).unwrap();
         mount.unmount();
         let mount = scratch.mount();
-        assert_eq!(sh(&scratch, "sqlite3 mnt/db 'select count(*) from t'"), committed.to_string());
+        assert_eq!(
+            output_of(&scratch, "sqlite3 mnt/db 'select count(*) from t'"),
+            committed.to_string()
+        );
         mount.unmount();
     }
 }
@@ -269,7 +273,8 @@ fn with_nowriteback_a_store_that_does_not_fit_is_a_signal_as_on_ext4() {
     let mount = scratch.mount_with("nowriteback");
     leave(&scratch, 4 * MIB);
     let job = "fio --name=j --filename=mnt/f --size=16m --ioengine=mmap --rw=rw --fallocate=none";
-    let printed = sh(&scratch, &format!("truncate -s 16M mnt/f; ! {job} --overwrite=0 2>&1"));
+    let printed =
+        output_of(&scratch, &format!("truncate -s 16M mnt/f; ! {job} --overwrite=0 2>&1"));
     assert!(printed.contains("signal=7"), "{printed}");
     mount.unmount();
     assert_eq!(scratch.status().dropped_bytes, 0);

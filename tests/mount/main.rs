@@ -3,10 +3,12 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod acl;
 mod commands;
 mod conformance;
 mod costs;
 mod daemon;
+mod etcd;
 mod full;
 mod killed;
 mod options;
@@ -14,5 +16,4 @@ mod posix;
 mod privileges;
 mod programs;
 mod refusals;
-mod rig;
 mod rocksdb;

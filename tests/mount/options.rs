@@ -1,7 +1,7 @@
 //! Mount options do what they say, or are refused.
 
 use crate::common::mount::Scratch;
-use crate::rig::*;
+use crate::common::shell::*;
 
 #[test]
 fn sync_and_dirsync_make_each_change_of_names_durable() {
@@ -46,8 +46,8 @@ fn a_remount_changes_an_option_or_refuses_it() {
         assert!(sh_fails(&scratch, &remount(option)).contains(option), "{option}");
     }
     sh(&scratch, &remount("threads=4,cache=16384k,backend=file,acl,oom_score_adj=500,noexec,sync"));
-    assert_eq!(sh(&scratch, &format!("cat /proc/{}/oom_score_adj", mount.pid())), "500");
-    let shown = sh(&scratch, "findmnt -no OPTIONS mnt");
+    assert_eq!(output_of(&scratch, &format!("cat /proc/{}/oom_score_adj", mount.pid())), "500");
+    let shown = output_of(&scratch, "findmnt -no OPTIONS mnt");
     assert!(shown.contains(",noexec") && shown.contains(",sync"), "{shown}");
     mount.unmount();
 }

@@ -1,7 +1,8 @@
 //! Setuid and setgid after a change. The host's file system is the control for every case.
 
 use crate::common::mount::Scratch;
-use crate::rig::*;
+use crate::common::shell::*;
+use crate::common::writers::*;
 
 /// Prints the mode of a new file after each change by each user, as the kernel has cached it and
 /// after that as a program would get it. User 1 owns the file, and user 2 is in its group.
@@ -20,7 +21,7 @@ const MATRIX: &str = r#"
 #[test]
 fn setuid_and_setgid_go_when_they_do_on_the_host() {
     let scratch = Scratch::formatted("--size 128M");
-    let expected = sh(&scratch, &format!("mkdir host && cd host && {MATRIX}"));
+    let expected = output_of(&scratch, &format!("mkdir host && cd host && {MATRIX}"));
     assert!(
         expected.contains("2767 3:3 echo x >>f: 0 767 767")
             && expected.contains("0:0 chown : f: 0 777")
@@ -28,7 +29,7 @@ fn setuid_and_setgid_go_when_they_do_on_the_host() {
     for (options, room) in [("suid", 100 * MIB), ("suid", MIB), ("suid,nowriteback", MIB)] {
         let mount = scratch.mount_with(options);
         leave(&scratch, room.min(scratch.status().capacity_bytes as usize / 2));
-        let found = sh(&scratch, &format!("cd mnt && {MATRIX}"));
+        let found = output_of(&scratch, &format!("cd mnt && {MATRIX}"));
         let wrong: Vec<_> = found.lines().zip(expected.lines()).filter(|(a, b)| a != b).collect();
         assert!(wrong.is_empty() && found == expected, "{options}: {wrong:#?}");
         mount.unmount();
@@ -43,9 +44,9 @@ fn a_program_that_another_user_changed_no_longer_runs_as_its_owner() {
         let mount = scratch.mount_with(options);
         let other = "setpriv --reuid=2 --regid=2 --clear-groups";
         sh(&scratch, "install -o 1 -g 2 -m 6775 /usr/bin/id mnt/id");
-        assert_eq!(sh(&scratch, &format!("{other} mnt/id -u")), "1");
+        assert_eq!(output_of(&scratch, &format!("{other} mnt/id -u")), "1");
         sh(&scratch, &format!(r"{other} sh -c 'printf \\177 {redirection}mnt/id'"));
-        assert_eq!(sh(&scratch, &format!("{other} mnt/id -u")), "2");
+        assert_eq!(output_of(&scratch, &format!("{other} mnt/id -u")), "2");
         mount.unmount();
     }
 }

@@ -10,7 +10,8 @@ use nix::unistd::{Whence, lseek};
 
 use crate::common::mount::{Scratch, wait_until};
 use crate::common::noise;
-use crate::rig::*;
+use crate::common::shell::*;
+use crate::common::writers::*;
 
 #[test]
 fn tar_and_cp_take_a_file_with_only_dirty_pages_for_data() {
@@ -48,7 +49,7 @@ fn looking_for_a_hole_does_not_write_a_file_back_a_page_at_a_time() {
     assert_eq!(lseek(&reader, 0, Whence::SeekHole), Ok(32 * MIB as i64 + 5));
     drop(writer);
     let count = r#"zonal metrics mnt | awk '/seconds_count.*"write"/ { print $2 }'"#;
-    assert!((32..200).contains(&sh(&scratch, count).parse::<u32>().unwrap()));
+    assert!((32..200).contains(&output_of(&scratch, count).parse::<u32>().unwrap()));
 }
 
 #[test]
@@ -95,7 +96,7 @@ fn a_rename_leaves_a_whiteout_and_overlayfs_takes_the_volume_as_its_upper_layer(
     fs::write(mount.path("from"), "moved").unwrap();
     let (from, to) = (mount.path("from"), mount.path("to"));
     renameat2(AT_FDCWD, &from, AT_FDCWD, &to, RenameFlags::RENAME_WHITEOUT).unwrap();
-    let listed = sh(
+    let listed = output_of(
         &scratch,
         "mkdir low merged mnt/up mnt/work && touch low/{gone,old,kept}
          mount -t overlay o -o lowerdir=low,upperdir=mnt/up,workdir=mnt/work merged
@@ -118,7 +119,7 @@ fn rewriting_a_file_in_place_mends_its_damaged_last_block() {
     let (scratch, length) = (Scratch::formatted("--size 128M"), 2 * 4096 + 3000);
     let mount = scratch.mount();
     fs::write(mount.path("f"), noise(1, length)).unwrap();
-    let last = sh(
+    let last = output_of(
         &scratch,
         "sync mnt/f; zonal extents --json mnt/f | jq '.[-1] | .device_offset + .length'",
     );

@@ -5,9 +5,9 @@ mod helper;
 mod inspect;
 mod learned;
 mod logger;
+mod maintenance;
 mod metrics;
 mod mount;
-mod moving;
 mod palette;
 mod probe;
 mod remount;
@@ -54,17 +54,17 @@ enum Command {
     /// List where a file's data lies
     Extents(inspect::FileArgs),
     /// Copy the live data out of zones with garbage now, to free them
-    Gc(moving::gc::Args),
+    Gc(maintenance::gc::Args),
     /// Enlarge a volume that is not mounted
-    Grow(moving::reshape::GrowArgs),
+    Grow(maintenance::reshape::GrowArgs),
     /// Show or change the label and the reserve of a volume that is not mounted
-    Tune(moving::reshape::TuneArgs),
+    Tune(maintenance::reshape::TuneArgs),
     /// List the files of a volume that is not mounted
-    Ls(moving::list::Args),
+    Ls(maintenance::list::Args),
     /// Copy a volume that is not mounted to a directory tree; exits with 4 if it is damaged
-    Backup(moving::backup::Args),
+    Backup(maintenance::backup::Args),
     /// Copy a directory tree into a volume that is not mounted
-    Restore(moving::restore::Args),
+    Restore(maintenance::restore::Args),
 }
 
 fn main() -> ExitCode {
@@ -83,12 +83,12 @@ fn main() -> ExitCode {
         Command::Probe(args) => probe::run(&args).map(done),
         Command::Scrub(args) => scrub::run(&args),
         Command::Extents(args) => inspect::extents(&args).map(done),
-        Command::Gc(args) => moving::gc::run(&args).map(done),
-        Command::Grow(args) => moving::reshape::grow(&args).map(done),
-        Command::Tune(args) => moving::reshape::tune(&args).map(done),
-        Command::Ls(args) => moving::list::run(&args),
-        Command::Backup(args) => moving::backup::run(&args),
-        Command::Restore(args) => moving::restore::run(&args).map(done),
+        Command::Gc(args) => maintenance::gc::run(&args).map(done),
+        Command::Grow(args) => maintenance::reshape::grow(&args).map(done),
+        Command::Tune(args) => maintenance::reshape::tune(&args).map(done),
+        Command::Ls(args) => maintenance::list::run(&args),
+        Command::Backup(args) => maintenance::backup::run(&args),
+        Command::Restore(args) => maintenance::restore::run(&args).map(done),
     };
     cli::conclude("zonal", 1, result)
 }

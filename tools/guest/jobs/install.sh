@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Usage: tools/guest/run tools/guest/jobs/install.sh PROGRAM_DIR
 # What the package needs a whole machine for: udev's links, and mounting without privileges.
-# Run tests/operator/stage first.
+# Run tests/commands/stage first.
 
 load -a overlay fuse
 mkdir -p /run/etc/{upper,work}

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::process::Stdio;
 
+use crate::common::commands::*;
 use crate::common::mount::{run, wait_until};
-use crate::rig::*;
 
 #[test]
 fn in_a_pipe_it_prints_a_line_of_rates_for_each_update() {

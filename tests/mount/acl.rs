@@ -5,8 +5,8 @@ use zonal::volume::acl::{ACCESS, DEFAULT};
 use zonal::{Error, FileKind, Ino, NewInode, SetAttr, Volume, XattrMode};
 
 use crate::common::mount::Scratch;
+use crate::common::shell::{MAKE_TREE, exits, sh};
 use crate::common::sim;
-use crate::shell::{MAKE_TREE, exits, sh};
 
 /// Prints what users may do, and leaves inodes whose modes and lists tell the rest.
 const EXERCISE: &str = r#"

@@ -51,6 +51,37 @@ pub fn sh(scratch: &Scratch, script: &str) -> String {
     run(&mut shell(scratch, script))
 }
 
+/// The same, without the last line's end.
+#[track_caller]
+pub fn output_of(scratch: &Scratch, script: &str) -> String {
+    sh(scratch, script).trim_end().into()
+}
+
+/// Runs a script that must fail, and returns its error output.
+#[track_caller]
+pub fn sh_fails(scratch: &Scratch, text: &str) -> String {
+    let output = shell(scratch, text).output().unwrap();
+    assert!(!matches!(output.status.code(), Some(0 | 124 | 127 | 137)), "{text}: {output:?}");
+    String::from_utf8_lossy(&output.stderr).into()
+}
+
+/// Runs a script in a mount namespace where any user may mount. `as_nobody` runs a command as one,
+/// who owns the folder and finds Zonal's programs in `bin`.
+#[track_caller]
+pub fn sh_with_fuse_for_all(scratch: &Scratch, text: &str) -> String {
+    // This namespace's copies of other tests' mounts would keep their daemons from ending.
+    let setup = r#"
+        umount --all --lazy --internal-only --types fuse.zonal || true
+        trap 'umount --all --lazy --internal-only --types fuse.zonal' EXIT
+        mkdir bin node && mount -t tmpfs node node && mknod -m 666 node/fuse c 10 229
+        mount --bind node/fuse /dev/fuse
+        install "$(command -v zonal)" "$(command -v mkfs-zonal)" bin && chown -R nobody .
+        as_nobody() { PATH=$PWD/bin:$PATH setpriv --reuid=65534 --regid=65534 --clear-groups "$@"; }
+    "#;
+    std::fs::write(scratch.path("script"), [setup, text].join("\n")).unwrap();
+    output_of(scratch, "unshare --mount bash -euo pipefail script")
+}
+
 /// Runs a script that must exit with `status`, and returns its standard error.
 #[track_caller]
 pub fn exits(scratch: &Scratch, status: i32, script: &str) -> String {

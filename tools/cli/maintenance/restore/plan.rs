@@ -14,9 +14,9 @@ use zonal::zones::budget::metadata_charge;
 use zonal::{FileKind, Ino, Volume};
 
 use super::{Args, find};
-use crate::moving::host::Identity;
-use crate::moving::source::Node;
-use crate::moving::{names_in, partial_name};
+use crate::maintenance::host::Identity;
+use crate::maintenance::source::Node;
+use crate::maintenance::{names_in, partial_name};
 
 struct Plan<'a> {
     volume: &'a Volume,

@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use zonal::cli::output::size;
 
+use crate::common::commands::*;
 use crate::common::mount::{Scratch, run};
-use crate::rig::*;
 
 fn report(scratch: &Scratch) -> String {
     run(&mut zonal("report", &scratch.image()))

@@ -6,7 +6,7 @@ use zonal::meta::{anchors, recovery};
 use zonal::{Ino, Options, Volume};
 
 use crate::common::mount::Scratch;
-use crate::shell::{exits, refused, sh};
+use crate::common::shell::{exits, refused, sh};
 
 #[test]
 fn what_does_not_fit_is_refused_first_and_the_most_that_is_accepted_fits() {

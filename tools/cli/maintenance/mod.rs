@@ -1,4 +1,4 @@
-//! The commands that move data or reshape a volume: `ls`, `backup`, `restore`, `grow`, `tune`, `gc`.
+//! The commands that list, copy or reshape a volume: `ls`, `backup`, `restore`, `grow`, `tune`, `gc`.
 
 pub mod backup;
 pub mod gc;

@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 use zonal::units::BLOCK_SIZE;
 use zonal::{Error, Seek};
 
-use crate::moving::PIECE_BYTES;
+use crate::maintenance::PIECE_BYTES;
 
 /// Counts of bytes.
 #[derive(Default)]

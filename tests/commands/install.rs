@@ -9,8 +9,8 @@ use nix::sys::signal::Signal;
 use zonal::device::{Access, Medium};
 use zonal::meta::anchors;
 
+use crate::common::commands::*;
 use crate::common::mount::{FSCK, MKFS, Scratch, ZONAL, command, run};
-use crate::rig::*;
 
 const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -23,7 +23,7 @@ fn the_package_serves_mkfs_fsck_mount_umount_and_fstab() {
         .arg("--out")
         .arg(scratch.path("out")));
     run(command("unshare")
-        .args(["--mount", "bash", &format!("{SOURCE}/tests/operator/installed.sh"), package.trim()])
+        .args(["--mount", "bash", &format!("{SOURCE}/tests/commands/installed.sh"), package.trim()])
         .arg(scratch.path(".").canonicalize().unwrap()));
 }
 

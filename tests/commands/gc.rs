@@ -8,8 +8,8 @@ use zonal::volume::Compaction;
 use zonal::{Allocate, Ino, Volume};
 
 use crate::common::mount::Scratch;
+use crate::common::shell::{refused, sh};
 use crate::common::{noise, sim};
-use crate::shell::{refused, sh};
 
 /// Fills `share` of a volume with one file, and punches out all but `kept` of every 8 blocks.
 fn riddle(volume: &Volume, name: &str, share: f64, kept: usize) -> (Ino, Vec<u8>) {

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use crate::common::commands::*;
 use crate::common::mount::{Scratch, ZONAL, command, run};
-use crate::rig::*;
 
 fn promtool(scratch: &Scratch, text: &str) {
     fs::write(scratch.path("metrics"), text).unwrap();

@@ -8,7 +8,7 @@ use zonal::meta::anchors;
 use zonal::{Ino, Options, Volume};
 
 use crate::common::mount::Scratch;
-use crate::shell::{MAKE_TREE, exits, refused, sh};
+use crate::common::shell::{MAKE_TREE, exits, refused, sh};
 
 /// A volume that holds the `tree` which the script makes.
 fn restored(script: &str) -> Scratch {

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Usage: unshare --mount bash tests/operator/installed.sh PACKAGE SCRATCH
+# Usage: unshare --mount bash tests/commands/installed.sh PACKAGE SCRATCH
 # Installs the package over private copies of /usr, /etc and /var, and uses it as an operator would.
 set -euo pipefail
 package=$1 scratch=$2

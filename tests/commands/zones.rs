@@ -5,8 +5,8 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 
+use crate::common::commands::*;
 use crate::common::mount::{Scratch, run};
-use crate::rig::*;
 
 const VIEWS: [&str; 9] = [
     "status",

@@ -1,11 +1,12 @@
-//! What an operator does: watching volumes, and installing the package.
+//! The commands that format, watch and reshape a volume, and the package that installs them.
 
 #[path = "../common/mod.rs"]
 pub mod common;
 mod formatting;
+mod gc;
 mod install;
 mod metrics;
 mod report;
-mod rig;
+mod reshape;
 mod top;
 mod zones;

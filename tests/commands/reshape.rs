@@ -8,8 +8,8 @@ use zonal::volume::Reshape;
 use zonal::{Error, FormatOptions, Ino, Status, Volume};
 
 use crate::common::mount::Scratch;
+use crate::common::shell::{exits, refused, sh};
 use crate::common::{noise, sim};
-use crate::shell::{exits, refused, sh};
 
 const BLOCK: u64 = 4096;
 

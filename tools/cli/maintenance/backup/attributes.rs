@@ -12,7 +12,7 @@ use zonal::format::op::Timestamp;
 use zonal::volume::acl;
 use zonal::{Attr, FileKind, Volume};
 
-use crate::moving::host::Directory;
+use crate::maintenance::host::Directory;
 
 /// What a copy did not get.
 #[derive(Default)]
