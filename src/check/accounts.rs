@@ -1,8 +1,9 @@
 //! Counts blocks and extents afresh, and compares them with what the volume believes.
 
 use super::Report;
+use crate::error::Result;
 use crate::format::op::Place;
-use crate::meta::image::Image;
+use crate::meta::metadata::Metadata;
 use crate::units::{BLOCK_BYTES, BlockAddr, Ino};
 use crate::zones::table::{Health, Role};
 
@@ -16,19 +17,18 @@ pub struct Placed {
 }
 
 /// Returns every extent that lies in a zone, in the device's order.
-pub fn check(image: &Image, report: &mut Report) -> Vec<Placed> {
+pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<Placed>> {
     let (mut placed, mut blocks, mut inline) = (Vec::new(), 0, 0);
-    for inode in image.tree.inodes() {
-        report.inodes += 1;
-        for extent in inode.as_file().into_iter().flat_map(|file| file.extents()) {
-            report.extents += 1;
-            blocks += extent.charged_blocks();
-            inline += u64::from(extent.place == Place::Inline);
-            let (ino, start, blocks) = (inode.record.ino, extent.start, extent.blocks);
-            placed.extend(extent.address().map(|at| Placed { at, blocks, ino, start }));
-        }
-    }
-    let totals = image.tree.totals();
+    let namespace = metadata.namespace();
+    report.inodes += namespace.count_inodes()?;
+    namespace.for_each_extent(|ino, extent| {
+        report.extents += 1;
+        blocks += extent.charged_blocks();
+        inline += u64::from(extent.place == Place::Inline);
+        let (start, blocks) = (extent.start, extent.blocks);
+        placed.extend(extent.address().map(|at| Placed { at, blocks, ino, start }));
+    })?;
+    let totals = namespace.totals();
     for (what, kept, counted) in [
         ("inodes", totals.inodes, report.inodes),
         ("extents", totals.extents, report.extents),
@@ -51,7 +51,7 @@ pub fn check(image: &Image, report: &mut Report) -> Vec<Placed> {
         }
     }
     let mut rest = &placed[..];
-    for (id, zone) in image.zones.iter() {
+    for (id, zone) in metadata.zones.iter() {
         let here;
         (here, rest) = rest.split_at(rest.partition_point(|extent| extent.at.zone == id));
         let live: u64 = here.iter().map(|extent| u64::from(extent.blocks)).sum();
@@ -67,5 +67,5 @@ pub fn check(image: &Image, report: &mut Report) -> Vec<Placed> {
             report.problems.push(format!("zone {id} is offline, with {live} live blocks"));
         }
     }
-    placed
+    Ok(placed)
 }

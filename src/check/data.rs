@@ -9,30 +9,32 @@ use crate::format::data_checksum;
 use crate::format::op::Owner;
 use crate::format::page::Soundness;
 use crate::format::summary::PAGE_OWNERS;
-use crate::meta::image::Image;
+use crate::meta::metadata::Metadata;
 use crate::units::{BLOCK_BYTES, Block, Ino, ZoneId};
 use crate::zones::summaries::Summary;
 
 /// Returns how many bad blocks each damaged file has.
 pub fn check(
     queue: &Queue,
-    image: &Image,
+    metadata: &Metadata,
     placed: &[Placed],
     depth: Depth,
     report: &mut Report,
     progress: Progress<'_>,
 ) -> BTreeMap<Ino, u64> {
-    let (mut bad, mut done, layout) = (BTreeMap::new(), 0, image.zones.layout);
+    let (mut bad, mut done, layout) = (BTreeMap::new(), 0, metadata.zones.layout);
     for extents in placed.chunk_by(|a, b| a.at.zone == b.at.zone) {
         let zone = extents[0].at.zone;
-        let owners = match image.zones[zone].summary.map(|salt| Summary { layout, zone, salt }) {
+        let owners = match metadata.zones[zone].summary.map(|salt| Summary { layout, zone, salt }) {
             Some(summary) => {
                 if summary.soundness(queue) != Soundness::Sound {
                     report.problems.push(format!("the summary of zone {zone} is damaged"));
                 }
                 read_summary(queue, summary)
             }
-            None => image.zones.owners().get(&zone).map(|held| held.to_vec()).unwrap_or_default(),
+            None => {
+                metadata.zones.owners().get(&zone).map(|held| held.to_vec()).unwrap_or_default()
+            }
         };
         let mut advance = |blocks: u64| {
             done += blocks * BLOCK_BYTES;

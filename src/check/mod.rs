@@ -21,7 +21,7 @@ use crate::device::queue::Queue;
 use crate::error::{Error, Result};
 use crate::format::op::Place;
 use crate::format::page::Soundness;
-use crate::meta::image::Image;
+use crate::meta::metadata::Metadata;
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::structure;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -123,12 +123,12 @@ fn examine(queue: &Queue, depth: Depth, progress: Progress<'_>) -> Result<Findin
     });
     match loaded {
         Ok(recovered) => {
-            let image = &recovered.image;
-            report.recovery(&recovered);
-            report.problems.extend(structure::check(image).iter().map(ToString::to_string));
-            let placed = accounts::check(image, report);
-            let bad = data::check(queue, image, &placed, depth, report, progress);
-            report.files(image, &bad);
+            let metadata = &recovered.metadata;
+            report.recovery(&recovered)?;
+            report.problems.extend(structure::check(metadata).iter().map(ToString::to_string));
+            let placed = accounts::check(metadata, report)?;
+            let bad = data::check(queue, metadata, &placed, depth, report, progress);
+            report.files(metadata, &bad)?;
         }
         Err(Error::Damaged(problem)) => report.problems.push(problem),
         Err(other) => return Err(other),
@@ -147,7 +147,8 @@ impl Report {
         findings.chain(self.damaged_files.iter().map(|file| format!("lost data: {file}")))
     }
 
-    fn recovery(&mut self, Recovered { image, checkpoint, replay, disk_fault, .. }: &Recovered) {
+    fn recovery(&mut self, recovered: &Recovered) -> Result<()> {
+        let Recovered { metadata, checkpoint, replay, disk_fault, .. } = recovered;
         self.problems.extend(disk_fault.clone());
         if checkpoint.soundness != Soundness::Sound {
             self.problems
@@ -165,31 +166,35 @@ impl Report {
                 .push(format!("not unmounted cleanly; a mount replays {commits} commits{torn}"));
             self.problems.extend(replay.damage.map(|at| format!("the journal is damaged at {at}")));
         }
-        let orphans = image.tree.inodes().filter(|inode| inode.record.nlink == 0).count();
+        let orphans = metadata.namespace().orphans()?.len();
         if orphans > 0 {
             self.notes
                 .push(format!("{orphans} inodes were unlinked while open; a mount deletes them"));
         }
+        Ok(())
     }
 
     /// Lists the files with blocks that are `bad`, or were given up as lost before.
-    fn files(&mut self, image: &Image, bad: &BTreeMap<Ino, u64>) {
-        let paths = std::cell::LazyCell::new(|| Paths::of_tree(&image.tree));
-        for inode in image.tree.inodes() {
-            let ino = inode.record.ino;
-            let extents = inode.as_file().into_iter().flat_map(|file| file.extents());
-            let lost: u64 =
-                extents.filter(|e| e.place == Place::Lost).map(|e| u64::from(e.blocks)).sum();
-            let bad = bad.get(&ino).copied().unwrap_or(0);
-            if lost + bad == 0 {
-                continue;
+    fn files(&mut self, metadata: &Metadata, bad: &BTreeMap<Ino, u64>) -> Result<()> {
+        let mut unreadable = bad.clone();
+        metadata.namespace().for_each_extent(|ino, extent| {
+            if extent.place == Place::Lost {
+                *unreadable.entry(ino).or_default() += u64::from(extent.blocks);
             }
-            let (path, lost_bytes) = (paths.display(ino), (lost + bad) * BLOCK_BYTES);
+        })?;
+        if unreadable.is_empty() {
+            return Ok(());
+        }
+        let paths = Paths::of(&metadata.namespace())?;
+        for (ino, blocks) in unreadable {
+            let bad = bad.get(&ino).copied().unwrap_or(0);
+            let (path, lost_bytes) = (paths.display(ino), blocks * BLOCK_BYTES);
             if bad > 0 {
                 self.problems.push(format!("{path:?} has {} damaged bytes", bad * BLOCK_BYTES));
             }
             let fate = Fate::Kept;
             self.damaged_files.push(DamagedFile { path, inode: ino.0, lost_bytes, fate });
         }
+        Ok(())
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::meta::tree::Tree;
+use crate::error::Result;
+use crate::meta::namespace::Namespace;
 use crate::units::Ino;
 
 /// A path is followed up through this many directories, which also ends a cycle.
@@ -13,17 +14,13 @@ const DEEPEST: usize = 256;
 pub struct Paths(HashMap<Ino, (Ino, Box<[u8]>)>);
 
 impl Paths {
-    pub fn of_tree(tree: &Tree) -> Paths {
+    pub fn of(namespace: &Namespace<'_>) -> Result<Paths> {
         let mut paths = Paths::default();
-        for inode in tree.inodes() {
-            for entry in inode.directory().into_iter().flat_map(|entries| entries.entries()) {
-                paths.add(inode.record.ino, &entry.name, entry.ino);
-            }
-        }
-        paths
+        namespace.for_each_entry(|directory, name, ino| paths.add(directory, name, ino))?;
+        Ok(paths)
     }
 
-    /// Notes a name, unless the inode has one.
+    /// Records a name, unless the inode has one.
     pub fn add(&mut self, directory: Ino, name: &[u8], ino: Ino) {
         self.0.entry(ino).or_insert_with(|| (directory, name.into()));
     }
@@ -32,7 +29,7 @@ impl Paths {
         self.0.contains_key(&ino)
     }
 
-    /// The names from the root down. Where they give out, the first is an inode's number.
+    /// The names from the root down. If one is not known, the list begins with an inode's number.
     pub fn components(&self, ino: Ino) -> Vec<Box<[u8]>> {
         let (mut names, mut at) = (Vec::new(), ino);
         while at != Ino::ROOT {

@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::uio::pwritev;
 
-use super::ruled::Store;
+use super::ruled::Storage;
 use super::{Backend, Geometry};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
@@ -45,7 +45,7 @@ impl FileStore {
     }
 }
 
-impl Store for FileStore {
+impl Storage for FileStore {
     const BACKEND: Backend = Backend::File;
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {

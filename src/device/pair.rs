@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::mios::Scheduler;
-use super::ruled::{Ruled, Store};
+use super::ruled::{Ruled, Storage};
 use super::rules::Rules;
 use super::{Access, Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
 use crate::units::{Block, BlockAddr, ZoneId};
@@ -176,7 +176,7 @@ impl ZonedDevice for Pair {
 
 struct Absent;
 
-impl Store for Absent {
+impl Storage for Absent {
     const BACKEND: Backend = Backend::File;
 
     fn read(&self, _: BlockAddr, _: &mut [Block]) -> io::Result<()> {

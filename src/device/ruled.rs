@@ -12,7 +12,7 @@ use crate::units::{Block, BlockAddr, ZoneId};
 
 /// The I/O of one backend. It is sent only commands that obey the rules. The provided methods
 /// suit a medium that knows nothing of zones.
-pub(super) trait Store: Send + Sync {
+pub(super) trait Storage: Send + Sync {
     const BACKEND: Backend;
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()>;
@@ -54,7 +54,7 @@ pub(super) struct Ruled<S> {
     rules: Mutex<Rules>,
 }
 
-impl<S: Store> Ruled<S> {
+impl<S: Storage> Ruled<S> {
     pub fn new(store: S, geometry: Geometry, access: Access, rules: Rules) -> Self {
         Ruled { store, geometry, access, rules: Mutex::new(rules) }
     }
@@ -92,7 +92,7 @@ impl<S: Store> Ruled<S> {
     }
 }
 
-impl<S: Store> ZonedDevice for Ruled<S> {
+impl<S: Storage> ZonedDevice for Ruled<S> {
     fn backend(&self) -> Backend {
         S::BACKEND
     }

@@ -6,16 +6,18 @@ use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::device::queue::{Buffer, Queue};
 use crate::error::Result;
-use crate::format::op::Owner;
+use crate::format::op::{Owner, Place};
 use crate::format::summary::PAGE_OWNERS;
 use crate::format::{anchor, data_checksum};
 use crate::meta::FileBlocks;
-use crate::meta::image::Image;
 use crate::meta::lock::StoreLock;
+use crate::meta::namespace::FrozenNamespace;
 use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
 use crate::policy::ZoneView;
 use crate::units::{BlockAddr, Ino, ZoneId};
 use crate::zones::summaries::ZoneOwners;
+use crate::zones::table::Lease;
 
 /// Dead blocks between live ones are read along with them, up to this many.
 const LONGEST_SKIP: usize = 32;
@@ -25,7 +27,7 @@ pub struct Batch {
     sound: Vec<(BlockAddr, FileBlocks)>,
     damaged: Vec<(BlockAddr, Ino, Range<u64>)>,
     /// Keeps the addresses above from being reused.
-    _pin: Option<ZoneOwners>,
+    _lease: Lease,
 }
 
 impl Batch {
@@ -45,7 +47,7 @@ impl Batch {
         };
         let live = live_runs(&store.lock(), &owners, start);
         let mut batch =
-            Batch { victim, sound: Vec::new(), damaged: Vec::new(), _pin: Some(source) };
+            Batch { victim, sound: Vec::new(), damaged: Vec::new(), _lease: source.into_lease() };
         for near in live.chunk_by(|a, b| b.start - a.end <= LONGEST_SKIP) {
             let first = near[0].start;
             let mut data = Blocks::zeroed(near[near.len() - 1].end - first);
@@ -55,7 +57,7 @@ impl Batch {
             let data = Buffer::from(data);
             for run in near {
                 let data = data.slice(run.start - first..run.end - first);
-                batch.sort(queue, start.plus(run.start as u32), &owners[run.clone()], data);
+                batch.verify(queue, start.plus(run.start as u32), &owners[run.clone()], data);
             }
         }
         Ok(batch)
@@ -63,16 +65,17 @@ impl Batch {
 
     /// What files still have in a zone once its whole summary has been gone through. Their
     /// checksums were on pages that are lost, so nothing can vouch for them.
-    pub(super) fn remnants(image: &Image, victim: ZoneView) -> Batch {
-        let files =
-            image.tree.inodes().filter_map(|inode| Some((inode.record.ino, inode.as_file()?)));
-        let extents = files.flat_map(|(ino, file)| file.extents().map(move |extent| (ino, extent)));
+    pub(super) fn unlisted(
+        namespace: &FrozenNamespace,
+        victim: ZoneView,
+        lease: Lease,
+    ) -> Result<Batch> {
+        let in_victim = |place| matches!(place, Place::Zone(at) if at.zone == victim.id);
+        let extents = namespace.find_extents(in_victim, PAGE_OWNERS as usize)?.into_iter();
         let damaged = extents
             .filter_map(|(ino, extent)| Some((extent.address()?, ino, extent.start..extent.end())))
-            .filter(|(at, ..)| at.zone == victim.id)
-            .take(PAGE_OWNERS as usize)
             .collect();
-        Batch { victim, sound: Vec::new(), damaged, _pin: None }
+        Ok(Batch { victim, sound: Vec::new(), damaged, _lease: lease })
     }
 
     /// The blocks that moving this batch wins, going by the victim's garbage proportion.
@@ -81,7 +84,7 @@ impl Batch {
     }
 
     /// Verifies consecutive blocks of one file, and files each under sound or damaged.
-    fn sort(&mut self, queue: &Queue, at: BlockAddr, owners: &[Owner], data: Buffer) {
+    fn verify(&mut self, queue: &Queue, at: BlockAddr, owners: &[Owner], data: Buffer) {
         let Owner { ino, block: start, .. } = owners[0];
         let checksums = owners.iter().map(|owner| owner.checksum).collect();
         let blocks = FileBlocks { ino, start, data, checksums };
@@ -111,7 +114,7 @@ impl Batch {
         }
     }
 
-    pub(super) fn apply(self, store: &mut Store) -> Result<()> {
+    pub(super) fn apply(self, store: &mut Transaction<'_>) -> Result<()> {
         for (from, blocks) in &self.sound {
             store.relocate(blocks, *from, &self.victim)?;
         }

@@ -11,6 +11,7 @@ use crate::device::queue::Queue;
 use crate::error::Result;
 use crate::meta::lock::StoreLock;
 use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
 use crate::policy::ZoneView;
 use crate::policy::victim::{Victim, adaptive_cutoff};
 use crate::units::Clock;
@@ -48,25 +49,27 @@ impl Collector {
     /// Reads the next batch of live data, or returns `None` if no zone has garbage to win.
     pub fn read_batch(&mut self, store: &StoreLock, queue: &Queue) -> Result<Option<Batch>> {
         let mut locked = store.lock();
-        self.forget_if_emptied(&locked.image.zones);
+        self.forget_if_emptied(locked.zones());
         let Some((victim, page)) = self.current.or_else(|| Some((self.pick(&mut locked)?, 0)))
         else {
             return Ok(None);
         };
         self.current = Some((victim, page));
-        if page >= locked.image.zones.layout.pages() {
-            return Ok(Some(Batch::remnants(&locked.image, victim)));
+        if page >= locked.zones().layout.pages() {
+            let (namespace, lease) = (locked.namespace().freeze(), locked.zones().lease(victim.id));
+            drop(locked);
+            return Batch::unlisted(&namespace, victim, lease).map(Some);
         }
-        let (start, owners) = ZoneOwners::of_page(&locked.image.zones, victim.id, page);
+        let (start, owners) = ZoneOwners::of_page(locked.zones(), victim.id, page);
         drop(locked);
         Batch::read(store, queue, victim, start, owners, page).map(Some)
     }
 
     /// Moves what is still live of the batch last read.
-    pub fn move_batch(&mut self, batch: Batch, store: &mut Store) -> Result<()> {
+    pub fn move_batch(&mut self, batch: Batch, store: &mut Transaction<'_>) -> Result<()> {
         batch.apply(store)?;
         self.current = self.current.map(|(victim, page)| (victim, page.saturating_add(1)));
-        self.forget_if_emptied(&store.image.zones);
+        self.forget_if_emptied(store.zones());
         Ok(())
     }
 
@@ -83,7 +86,7 @@ impl Collector {
     }
 
     fn pick(&mut self, store: &mut Store) -> Option<ZoneView> {
-        let zones = &store.image.zones;
+        let zones = store.zones();
         // A zone that lacks its summary takes memory and checkpoint room for as long as it stays.
         let stranded = zones.stranded().find(|&id| zones[id].health == Health::Good);
         let victim = match stranded {
@@ -94,7 +97,7 @@ impl Collector {
                         && zone.live < zones.layout.data_blocks
                 });
                 let views: Vec<_> = worth_it.map(|(id, _)| zones.view(id)).collect();
-                self.choose(&views, store.image.when.now)?
+                self.choose(&views, store.now())?
             }
         };
         store.collecting(&victim);

@@ -1,7 +1,7 @@
-//! Writes a snapshot of the image to its zones, and reads one back.
+//! Writes a checkpoint of the metadata to its zones, and reads one back.
 
-use super::image::Image;
 use super::inode::{Body, Inode};
+use super::metadata::Metadata;
 use super::tree::Tree;
 use crate::device::queue::{Buffer, Queue};
 use crate::error::{Error, Result, ensure_sound};
@@ -15,8 +15,8 @@ use crate::zones::table::HeldOwners;
 /// The stripes that go to the device, or come from it, at a time.
 const STRIPES_AT_ONCE: usize = 8;
 
-/// The image at one commit. It shares memory with the live image and does not change with it.
-pub struct Snapshot {
+/// The metadata at one commit. It shares memory with the live metadata and does not change with it.
+pub struct PendingCheckpoint {
     /// Its zones are enough for the checkpoint, and its length is not yet known.
     pub(super) root: Root,
     pub(super) preamble: [Op; 2],
@@ -26,20 +26,21 @@ pub struct Snapshot {
     pub(super) damage: Vec<Op>,
 }
 
-impl Snapshot {
-    /// An image that no journal follows, to be written to the zones of `checkpoint`.
-    pub fn of(image: &Image, checkpoint: CheckpointRef) -> Snapshot {
-        let (now, next_ino, counters) = (image.when.now, image.next_ino, image.counters.clone());
-        Snapshot {
+impl PendingCheckpoint {
+    /// Metadata that no journal follows, to be written to the zones of `checkpoint`.
+    pub fn of(metadata: &Metadata, checkpoint: CheckpointRef) -> PendingCheckpoint {
+        let (now, next_ino, counters) =
+            (metadata.when.now, metadata.next_ino, metadata.counters.clone());
+        PendingCheckpoint {
             root: Root { checkpoint, journal: None },
             preamble: [
                 Op::Progress { now, next_ino, counters },
-                Op::Policies(image.policies.clone()),
+                Op::Policies(metadata.policies.clone()),
             ],
-            zones: image.zones.records(),
-            owners: image.zones.owners().clone(),
-            tree: image.tree.clone(),
-            damage: image.damage.ops(&image.zones),
+            zones: metadata.zones.records(),
+            owners: metadata.zones.owners().clone(),
+            tree: metadata.tree.clone(),
+            damage: metadata.damage.ops(&metadata.zones),
         }
     }
 
@@ -115,7 +116,7 @@ impl Writer<'_> {
 
     fn write_stripes(&mut self, end: bool) -> Result<()> {
         while let Some(mut stripe) = self.encoder.take_stripe(end) {
-            // Only a forged image, as one with more open zones than streams, can break the bound.
+            // Only forged metadata, such as more open zones than streams, can break the bound.
             let room = self.checkpoint.zones.len() as u64 * u64::from(self.capacity);
             let fits = self.checkpoint.blocks + (stripe.len() as u64) < room;
             ensure_sound!(fits, "the metadata is larger than it can be; run fsck-zonal");
@@ -221,18 +222,18 @@ pub struct Loaded {
     pub miscounted: Vec<ZoneRecord>,
 }
 
-/// Loads a checkpoint into an empty image.
-pub fn load(queue: &Queue, checkpoint: &CheckpointRef, image: &mut Image) -> Result<Loaded> {
+/// Loads a checkpoint into empty metadata.
+pub fn load(queue: &Queue, checkpoint: &CheckpointRef, metadata: &mut Metadata) -> Result<Loaded> {
     let mut records = Vec::new();
     let soundness = read(queue, checkpoint, |op| {
         let op = op?;
         if let Op::Zone(record) = op {
             records.push(record);
         }
-        image.apply(&op)
+        metadata.apply(&op)
     })?;
-    records.retain(|record| image.zones[record.zone].live != record.live);
-    image.when.commit = checkpoint.lsn;
-    image.zones.release_empty();
+    records.retain(|record| metadata.zones[record.zone].live != record.live);
+    metadata.when.commit = checkpoint.lsn;
+    metadata.zones.release_empty();
     Ok(Loaded { soundness, miscounted: records })
 }

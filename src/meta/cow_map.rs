@@ -1,7 +1,7 @@
 //! An ordered map that is compact and cheap to clone, for inodes, extents and directory entries.
 //!
 //! Items lie in sorted vectors, the leaves, that clones share until one of them writes. That is how
-//! a checkpoint gets its snapshot without stopping writers. The well-known persistent maps were
+//! a checkpoint gets its copy without stopping writers. The well-known persistent maps were
 //! passed over because their half-empty nodes would double the memory for each extent.
 
 use std::ops::Range;

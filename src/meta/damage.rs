@@ -23,9 +23,14 @@ pub struct Damage {
 }
 
 impl Damage {
-    /// The files with damaged or lost blocks, and how many each has.
-    pub fn files(&self) -> &BTreeMap<Ino, u64> {
-        &self.files
+    /// How many files have damaged or lost blocks.
+    pub fn file_count(&self) -> u64 {
+        self.files.len() as u64
+    }
+
+    /// The first of those files, and how many such blocks it has.
+    pub fn first_file(&self) -> Option<(Ino, u64)> {
+        self.files.first_key_value().map(|(&ino, &blocks)| (ino, blocks))
     }
 
     /// The damaged parts of a file's `range`.
@@ -129,7 +134,7 @@ mod tests {
                 assert!(runs.windows(2).all(|pair| pair[0].end < pair[1].start));
                 assert!(runs.into_iter().flatten().eq(expected.iter().copied()));
                 let count = Some(expected.len() as u64).filter(|&count| count > 0);
-                assert_eq!(damage.files().get(&ino).copied(), count);
+                assert_eq!(damage.files.get(&ino).copied(), count);
             }
         }
     }

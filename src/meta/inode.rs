@@ -43,18 +43,18 @@ impl FileKind {
 }
 
 /// Values are shared, so that a change during a checkpoint does not copy those beside it.
-pub type Xattrs = BTreeMap<Box<[u8]>, Arc<[u8]>>;
+pub(super) type Xattrs = BTreeMap<Box<[u8]>, Arc<[u8]>>;
 
 #[derive(Clone)]
-pub struct Inode {
+pub(super) struct Inode {
     /// Its mode always has a valid type, which never changes.
     pub record: InodeRecord,
-    pub(super) body: Body,
-    pub(super) xattrs: Option<Arc<Xattrs>>,
+    pub body: Body,
+    pub xattrs: Option<Arc<Xattrs>>,
 }
 
 #[derive(Clone)]
-pub enum Body {
+pub(super) enum Body {
     File(ZoneFile),
     Directory(Directory),
     Symlink(Box<[u8]>),

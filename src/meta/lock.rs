@@ -4,8 +4,15 @@
 use std::ops::{Deref, DerefMut};
 use std::thread;
 
+use super::namespace::FrozenNamespace;
 use super::store::Store;
+use crate::format::op::Extent;
 use crate::sync::{Mutex, MutexGuard};
+use crate::units::{BLOCK_BYTES, Ino, ZoneId};
+use crate::zones::table::Zone;
+
+/// The most zones that are copied in one hold of the lock.
+const ZONES_PER_HOLD: usize = 1024;
 
 pub struct StoreLock(Mutex<Store>);
 
@@ -15,7 +22,24 @@ impl StoreLock {
     }
 
     pub fn lock(&self) -> StoreGuard<'_> {
-        StoreGuard { store: self.0.lock(), was_unwinding: thread::panicking() }
+        StoreGuard { store: self.0.lock(), was_unwinding: thread::panicking(), losses: None }
+    }
+
+    /// The namespace as it is now, to be searched without the lock.
+    pub fn frozen_namespace(&self) -> FrozenNamespace {
+        self.lock().namespace().freeze()
+    }
+
+    /// Copies the zone table a part at a time. Zones may change between the parts.
+    pub fn copy_zones(&self) -> Vec<Zone> {
+        let mut zones = Vec::new();
+        loop {
+            let store = self.lock();
+            match store.zones().part(ZoneId(zones.len() as u32), ZONES_PER_HOLD) {
+                [] => return zones,
+                part => zones.extend_from_slice(part),
+            }
+        }
     }
 }
 
@@ -24,12 +48,40 @@ pub struct StoreGuard<'a> {
     /// A destructor may take the lock while its thread unwinds from an unrelated panic. A second
     /// panic, in that destructor, aborts the process.
     was_unwinding: bool,
+    /// This comes after `store`, so that it is dropped once the lock has been released.
+    losses: Option<Box<Losses>>,
+}
+
+/// Extents that have been given up. Dropping this logs them, which takes a search for their paths.
+struct Losses {
+    namespace: FrozenNamespace,
+    extents: Vec<(Ino, Extent)>,
+}
+
+impl Drop for Losses {
+    fn drop(&mut self) {
+        for of_file in self.extents.chunk_by(|a, b| a.0 == b.0) {
+            let path = self.namespace.path(of_file[0].0);
+            for (_, extent) in of_file {
+                log::error!(
+                    "{path:?}: {} bytes at offset {} are damaged and now read as an error",
+                    u64::from(extent.blocks) * BLOCK_BYTES,
+                    extent.start * BLOCK_BYTES,
+                );
+            }
+        }
+    }
 }
 
 impl StoreGuard<'_> {
     /// Whether a panic has begun since the lock was taken.
     pub fn is_interrupted(&self) -> bool {
         thread::panicking() && !self.was_unwinding
+    }
+
+    pub(super) fn log_loss_after_unlock(&mut self, ino: Ino, extent: Extent) {
+        let new = || Losses { namespace: self.store.namespace().freeze(), extents: Vec::new() };
+        self.losses.get_or_insert_with(|| new().into()).extents.push((ino, extent));
     }
 }
 

@@ -1,29 +1,42 @@
 //! The volume's metadata: what it is in memory, and how it gets to the device and back.
 //!
-//! All of it lives in memory, in an [`image::Image`]. It changes by operations, which
-//! [`store::Store`] both applies and journals, and which recovery applies again with the same code.
+//! A [`store::Store`] has three parts behind one lock:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`namespace`] | Inodes, names and extents |
+//! | [`allocator`] | Which zone each write goes to, and whether there is room for it |
+//! | [`log`] | The volume's state, and the journal of its changes |
+//!
+//! Callers read values through a [`namespace::Namespace`], and make changes in a
+//! [`transaction::Transaction`]. Inodes and maps are never lent outside this module.
+//!
+//! Every change is an operation. Transactions, journal replay and the loading of a checkpoint all
+//! carry operations out with [`metadata::Metadata::apply`].
 
+pub mod allocator;
 pub mod anchors;
 pub mod checkpoint;
 mod cow_map;
 pub mod damage;
-pub mod directory;
+mod directory;
+mod file_blocks;
 pub mod footprint;
-pub mod image;
 pub mod inode;
 pub mod journal;
 pub mod lock;
+pub mod log;
 pub mod members;
+pub mod metadata;
+pub mod namespace;
 pub mod pin;
-mod placing;
 pub mod recovery;
 pub mod replay;
-pub mod room;
 pub mod state;
 pub mod store;
 pub mod structure;
-pub mod tiering;
+pub mod transaction;
 pub mod tree;
 pub mod zone_file;
 
-pub use placing::FileBlocks;
+pub use self::file_blocks::FileBlocks;

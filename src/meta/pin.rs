@@ -1,6 +1,6 @@
 //! Lifetimes that are pinned on files and directories with an extended attribute.
 
-use super::image::Image;
+use super::metadata::Metadata;
 use crate::error::{Error, Result};
 use crate::units::{Ino, blocks_for, parse_size};
 
@@ -23,11 +23,11 @@ pub fn parse(value: &[u8], device_blocks: u64) -> Result<u64> {
 }
 
 /// The pin on a file, or else on the nearest directory above it.
-pub fn of(image: &Image, ino: Ino) -> Option<u64> {
-    let inode = |ino| image.tree.get(ino).ok();
+pub fn of(metadata: &Metadata, ino: Ino) -> Option<u64> {
+    let inode = |ino| metadata.tree.get(ino).ok();
     let lineage = std::iter::successors(inode(ino), |below| {
         inode(below.record.parent).filter(|_| below.record.ino != Ino::ROOT)
     });
     let value = lineage.take(MAX_DEPTH).find_map(|inode| inode.xattr(ATTRIBUTE))?;
-    parse(value, image.budget.device_blocks()).ok()
+    parse(value, metadata.budget.device_blocks()).ok()
 }

@@ -1,8 +1,8 @@
-//! Builds the image from what is on the device. It writes nothing, so fsck uses it too.
+//! Builds the metadata from what is on the device. It writes nothing, so fsck uses it too.
 
 use super::anchors::Anchors;
 use super::checkpoint::{self, Loaded};
-use super::image::Image;
+use super::metadata::Metadata;
 use super::replay::{self, Replay};
 use crate::device::queue::Queue;
 use crate::device::{Tier, ZoneReport};
@@ -16,13 +16,13 @@ use crate::zones::table::Role;
 const STALE_BLOCKS: usize = 4;
 
 pub struct Recovered {
-    pub image: Image,
+    pub metadata: Metadata,
     /// The zones as the device reported them.
     pub report: Vec<ZoneReport>,
     pub checkpoint: Loaded,
     /// `None` if the volume was closed cleanly.
     pub replay: Option<Replay>,
-    /// Why the hard disk must not be written to. The image is whole, and reads are verified.
+    /// Why the hard disk must not be written to. The metadata is whole, and reads are verified.
     pub disk_fault: Option<String>,
 }
 
@@ -37,22 +37,22 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
     let anchor = &anchors.newest;
     let mut report = queue.device().report()?;
     report.truncate(anchor.superblock.geometry().zones as usize);
-    let mut image = Image::new(&anchor.superblock, &report);
+    let mut metadata = Metadata::new(&anchor.superblock, &report);
 
     let root = &anchor.current;
     let checkpoint =
-        checkpoint::load(queue, &root.checkpoint, &mut image).map_err(within("checkpoint"))?;
+        checkpoint::load(queue, &root.checkpoint, &mut metadata).map_err(within("checkpoint"))?;
     for &zone in &root.checkpoint.zones {
-        image.zones.claim(zone, Role::Checkpoint).map_err(within("checkpoint"))?;
+        metadata.zones.claim(zone, Role::Checkpoint).map_err(within("checkpoint"))?;
     }
     let replay = root.journal.map(|start| {
-        let replay = replay::replay(queue, &report, start, &mut image)?;
-        replay.zones.iter().try_for_each(|&zone| image.zones.claim(zone, Role::Journal))?;
+        let replay = replay::replay(queue, &report, start, &mut metadata)?;
+        replay.zones.iter().try_for_each(|&zone| metadata.zones.claim(zone, Role::Journal))?;
         Ok(replay)
     });
     let replay = replay.transpose().map_err(within("journal"))?;
     let behind =
-        queue.device().pair().filter(|_| replay.is_some() && disk_is_behind(queue, &image));
+        queue.device().pair().filter(|_| replay.is_some() && disk_is_behind(queue, &metadata));
     let disk_fault = behind.map(|pair| {
         format!(
             "the disk {} is stale or damaged: it lacks the last blocks that were flushed to it",
@@ -61,27 +61,26 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
     });
 
     // Counters only rise, and the anchor's may be later than the last commit's.
-    image.counters.resize(image.counters.len().max(anchor.counters.len()), 0);
-    image
+    metadata.counters.resize(metadata.counters.len().max(anchor.counters.len()), 0);
+    metadata
         .counters
         .iter_mut()
         .zip(&anchor.counters)
         .for_each(|(total, &other)| *total = other.max(*total));
-    Ok(Recovered { image, report, checkpoint, replay, disk_fault })
+    Ok(Recovered { metadata, report, checkpoint, replay, disk_fault })
 }
 
 /// Anchors cannot show that the disk is a copy made since the last checkpoint. The end of an open
 /// zone does: what the replay kept was flushed or verified, so no power cut explains its absence.
 /// Damage to those blocks looks the same.
-fn disk_is_behind(queue: &Queue, image: &Image) -> bool {
-    let open = image
-        .zones
-        .owners()
-        .iter()
-        .filter(|&(&id, _)| (queue.tier(id), image.zones[id].role) == (Tier::Disk, Role::Open));
+fn disk_is_behind(queue: &Queue, metadata: &Metadata) -> bool {
+    let open =
+        metadata.zones.owners().iter().filter(|&(&id, _)| {
+            (queue.tier(id), metadata.zones[id].role) == (Tier::Disk, Role::Open)
+        });
     open.into_iter().any(|(zone, owners)| {
         let is_live = |&(at, Owner { ino, block, .. }): &(BlockAddr, &Owner)| {
-            image
+            metadata
                 .tree
                 .extents(*ino, *block..block.saturating_add(1))
                 .any(|extent| extent.address() == Some(at))

@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 
-use super::image::Image;
 use super::journal::MAX_UNFLUSHED_PAGES;
+use super::metadata::Metadata;
 use crate::device::queue::Queue;
 use crate::device::{Condition, ZoneReport};
 use crate::error::{Error, Result, ensure_sound};
@@ -38,7 +38,7 @@ pub struct Replay {
     pub zones: Vec<ZoneId>,
     /// Whether part of an unconfirmed commit was found and dropped.
     pub torn: bool,
-    /// The first page of a gap that is damage. The image is as it was before that page's commit.
+    /// The first page of a gap that is damage. The metadata is as it was before that page's commit.
     pub damage: Option<BlockAddr>,
 }
 
@@ -68,15 +68,15 @@ impl Commit {
     }
 }
 
-/// Applies the commits from `start` on to the image of the checkpoint that was taken there.
+/// Applies the commits from `start` on to the metadata of the checkpoint that was taken there.
 pub fn replay(
     queue: &Queue,
     report: &[ZoneReport],
     start: JournalCursor,
-    image: &mut Image,
+    metadata: &mut Metadata,
 ) -> Result<Replay> {
-    ensure_sound!(start.lsn == image.when.commit, "it does not start at the checkpoint");
-    let capacity = image.zones.layout.capacity;
+    ensure_sound!(start.lsn == metadata.when.commit, "it does not start at the checkpoint");
+    let capacity = metadata.zones.layout.capacity;
     let mut reader = Reader::new(queue, report, capacity);
     let mut second_reader = Reader::new(queue, report, capacity);
     let mut replay = Replay::default();
@@ -94,7 +94,7 @@ pub fn replay(
         commit.pages.push((next.at, previous));
         commit.bytes.extend_from_slice(page.payload);
         ensure_sound!(commit.bytes.len() < MAX_COMMIT_BYTES, "a commit is impossibly long");
-        if page.last && end.0 - image.when.commit.0 > MAX_HELD_PAGES {
+        if page.last && end.0 - metadata.when.commit.0 > MAX_HELD_PAGES {
             commit.bytes = Vec::new();
         }
         unconfirmed.extend(partial.take_if(|_| page.last));
@@ -105,41 +105,41 @@ pub fn replay(
 
         while let Some(mut commit) = unconfirmed.pop_front_if(|commit| commit.end <= confirms) {
             let ops = commit.ops(start.epoch, &mut second_reader)?;
-            replay.apply(&commit, &ops, image)?;
+            replay.apply(&commit, &ops, metadata)?;
         }
     }
 
     let unreadable = reader.is_unreadable(next.at);
-    let beyond = reader.confirmed_beyond(&next, successor_known, image);
+    let beyond = reader.confirmed_beyond(&next, successor_known, metadata);
     replay.damage =
         (unreadable || beyond.is_some_and(|confirmed| confirmed > next.lsn)).then_some(next.at);
     replay.torn = partial.is_some() || beyond.is_some();
     for mut commit in unconfirmed {
         let ops = commit.ops(start.epoch, &mut second_reader)?;
         let confirmed = beyond.is_some_and(|confirmed| commit.end <= confirmed);
-        if !confirmed && !ops.iter().all(|op| survived(queue, report, image, op)) {
+        if !confirmed && !ops.iter().all(|op| survived(queue, report, metadata, op)) {
             replay.torn = true;
             break;
         }
-        replay.apply(&commit, &ops, image)?;
+        replay.apply(&commit, &ops, metadata)?;
     }
     Ok(replay)
 }
 
 impl Replay {
-    fn apply(&mut self, commit: &Commit, ops: &[Op], image: &mut Image) -> Result<()> {
+    fn apply(&mut self, commit: &Commit, ops: &[Op], metadata: &mut Metadata) -> Result<()> {
         for op in ops {
-            image.apply(op).map_err(|error| {
+            metadata.apply(op).map_err(|error| {
                 Error::damaged(format!(
                     "the commit at {} is inconsistent: {error}",
-                    image.when.commit.0
+                    metadata.when.commit.0
                 ))
             })?;
         }
-        image.when.commit = commit.end;
+        metadata.when.commit = commit.end;
         // Only a commit that is itself kept may free zones: a second recovery, after a crash in
         // this one, must still find the data of every commit that it cannot see confirmed.
-        image.zones.release_dead(commit.confirms);
+        metadata.zones.release_dead(commit.confirms);
         self.commits += 1;
         for &(BlockAddr { zone, .. }, _) in &commit.pages {
             if self.zones.last() != Some(&zone) {
@@ -152,8 +152,8 @@ impl Replay {
 
 /// Whether what an operation wrote to a data zone is there. A block that cannot be read is damage
 /// and not a torn write, so it does not count against its commit.
-pub fn survived(queue: &Queue, report: &[ZoneReport], image: &Image, op: &Op) -> bool {
-    let layout = image.zones.layout;
+pub fn survived(queue: &Queue, report: &[ZoneReport], metadata: &Metadata, op: &Op) -> bool {
+    let layout = metadata.zones.layout;
     let zone_holds =
         |zone: ZoneId, end: u64, check: &dyn Fn() -> bool| match report.get(zone.index()) {
             Some(ZoneReport { condition: Condition::Offline, .. }) => true,
@@ -234,7 +234,7 @@ impl<'a> Reader<'a> {
         &mut self,
         gap: &JournalCursor,
         successor_known: bool,
-        image: &Image,
+        metadata: &Metadata,
     ) -> Option<Lsn> {
         let (mut confirmed, mut lsn, mut from) = (None, gap.lsn, gap.at);
         let mut successor = successor_known.then_some(gap.successor);
@@ -258,7 +258,7 @@ impl<'a> Reader<'a> {
                 return confirmed;
             }
             if successor.is_none() && std::mem::take(&mut may_search) {
-                successor = self.search(gap.epoch, lsn, image);
+                successor = self.search(gap.epoch, lsn, metadata);
             }
             let Some(zone) = successor.take() else { return confirmed };
             from = zone.at(0);
@@ -267,10 +267,10 @@ impl<'a> Reader<'a> {
 
     /// Looks for a zone that the journal reached after `lsn`, when no page is left that would name
     /// it. The least worn of the free zones are taken first, and so are searched first.
-    fn search(&self, epoch: u64, lsn: Lsn, image: &Image) -> Option<ZoneId> {
+    fn search(&self, epoch: u64, lsn: Lsn, metadata: &Metadata) -> Option<ZoneId> {
         let in_use = |role| !matches!(role, Role::Free | Role::Dead);
         let mut zones: Vec<_> =
-            image.zones.iter().map(|(id, zone)| (in_use(zone.role), zone.resets, id)).collect();
+            metadata.zones.iter().map(|(id, zone)| (in_use(zone.role), zone.resets, id)).collect();
         zones.sort_unstable();
         let mut block = Block::zeroed_vec(1);
         zones.into_iter().take(SEARCHED_ZONES).map(|(.., id)| id).find(|&zone| {

@@ -1,10 +1,10 @@
-//! Checks that an image is one tree with the right link counts. A mount relies on that, and fsck
-//! reports where it is not so. Nothing here uses the totals that the image keeps.
+//! Checks that metadata is one tree with the right link counts. A mount relies on that, and fsck
+//! reports where it is not so. Nothing here uses the totals that the metadata keeps.
 
 use std::fmt;
 
-use super::image::Image;
 use super::inode::{Body, Inode};
+use super::metadata::Metadata;
 use crate::format::op::Place;
 use crate::units::{Ino, ZoneId, blocks_for};
 
@@ -69,8 +69,8 @@ impl fmt::Display for Flaw {
     }
 }
 
-pub fn check(image: &Image) -> Vec<Flaw> {
-    let inodes: Vec<&Inode> = image.tree.inodes().collect();
+pub fn check(metadata: &Metadata) -> Vec<Flaw> {
+    let inodes: Vec<&Inode> = metadata.tree.inodes().collect();
     if !inodes.first().is_some_and(|root| root.record.ino == Ino::ROOT && root.is_directory()) {
         return vec![Flaw::NoRoot];
     }
@@ -92,8 +92,8 @@ pub fn check(image: &Image) -> Vec<Flaw> {
             flaws.push(Flaw::BeyondEnd { ino });
         }
     }
-    for (&zone, owners) in image.zones.owners() {
-        if owners.len() != image.zones[zone].length as usize {
+    for (&zone, owners) in metadata.zones.owners() {
+        if owners.len() != metadata.zones[zone].length as usize {
             flaws.push(Flaw::MissingOwners { zone });
         }
     }

@@ -22,7 +22,7 @@ use crate::units::Ino;
 
 /// The leading bytes of a block that is kept with the metadata. The rest are zeros.
 #[derive(Clone)]
-pub struct InlineBlock {
+pub(super) struct InlineBlock {
     pub ino: Ino,
     pub block: u64,
     pub bytes: Arc<[u8]>,
@@ -117,7 +117,7 @@ pub fn check_name(name: &[u8]) -> Result<()> {
 }
 
 #[derive(Clone)]
-pub struct Tree {
+pub(super) struct Tree {
     inodes: CowMap<Inode>,
     inline: CowMap<InlineBlock>,
     inline_writes: u64,

@@ -8,9 +8,10 @@ use super::attributes::SETGID;
 use super::{NewInode, Volume};
 use crate::error::{Error, Result};
 use crate::format::op::{Op, Timestamp};
-use crate::meta::inode::{FileKind, Inode};
-use crate::meta::room::Need;
-use crate::meta::store::Store;
+use crate::meta::allocator::Need;
+use crate::meta::inode::FileKind;
+use crate::meta::namespace::Namespace;
+use crate::meta::transaction::Transaction;
 use crate::meta::tree::entry_cost;
 use crate::units::Ino;
 
@@ -66,7 +67,7 @@ impl Acl {
     }
 
     /// The entries that a mode mirrors, each with the position of its triple. The mask, or else the
-    /// owning group, always comes last but one.
+    /// owning group, is always the second last entry.
     fn mirrored(&self) -> [(usize, u32); 3] {
         [(0, 6), (self.0.len() - 2, 3), (self.0.len() - 1, 0)]
     }
@@ -91,11 +92,12 @@ pub(super) struct Inheritance {
 }
 
 impl Inheritance {
-    pub fn new(directory: &Inode, new: &NewInode<'_>) -> Inheritance {
-        let default = directory.xattr(DEFAULT).filter(|_| new.kind != FileKind::Symlink);
-        let Some(default) = default.and_then(Acl::parse) else {
+    pub fn new(namespace: &Namespace<'_>, directory: Ino, new: &NewInode<'_>) -> Result<Self> {
+        let default =
+            namespace.xattr(directory, DEFAULT)?.filter(|_| new.kind != FileKind::Symlink);
+        let Some(default) = default.as_deref().and_then(Acl::parse) else {
             let permissions = new.permissions & !(new.umask & TRIPLES);
-            return Inheritance { permissions, lists: Vec::new() };
+            return Ok(Inheritance { permissions, lists: Vec::new() });
         };
         let permissions = new.permissions & (default.mode() | !TRIPLES);
         let mut lists = Vec::new();
@@ -105,7 +107,7 @@ impl Inheritance {
         if !default.is_just_a_mode() {
             lists.push((ACCESS, default.with_mode(permissions).encode()));
         }
-        Inheritance { permissions, lists }
+        Ok(Inheritance { permissions, lists })
     }
 
     /// The checkpoint bytes of the lists.
@@ -113,19 +115,19 @@ impl Inheritance {
         self.lists.iter().map(|(name, value)| entry_cost(name, value)).sum()
     }
 
-    pub fn record(self, store: &mut Store, ino: Ino) {
+    pub fn record(self, store: &mut Transaction<'_>, ino: Ino) {
         self.lists.into_iter().for_each(|(name, value)| put(store, ino, name, Some(value)));
     }
 }
 
-fn put(store: &mut Store, ino: Ino, name: &[u8], value: Option<Vec<u8>>) {
+fn put(store: &mut Transaction<'_>, ino: Ino, name: &[u8], value: Option<Vec<u8>>) {
     store.record(&Op::Xattr { ino, name: name.to_vec().into(), value: value.map(Into::into) });
 }
 
 /// Makes an inode's access list, if it has one, agree with its new mode. The list keeps its size.
-pub(super) fn follow_mode(store: &mut Store, ino: Ino) -> Result<()> {
-    let inode = store.image.tree.get(ino)?;
-    let (list, mode) = (inode.xattr(ACCESS).and_then(Acl::parse), inode.record.mode & TRIPLES);
+pub(super) fn follow_mode(store: &mut Transaction<'_>, ino: Ino) -> Result<()> {
+    let list = store.namespace().xattr(ino, ACCESS)?.as_deref().and_then(Acl::parse);
+    let mode = store.namespace().inode(ino)?.record.mode & TRIPLES;
     if let Some(list) = list.filter(|list| list.mode() != mode) {
         put(store, ino, ACCESS, Some(list.with_mode(mode).encode()));
     }
@@ -133,10 +135,9 @@ pub(super) fn follow_mode(store: &mut Store, ino: Ino) -> Result<()> {
 }
 
 impl Volume {
-    /// Whether any inode has a list.
+    /// Whether any inode has a list. If that cannot be found out, it is safe to assume so.
     pub(crate) fn has_acls(&self) -> bool {
-        let tree = &self.core.store.lock().image.tree;
-        tree.inodes().any(|inode| inode.xattrs().any(|(name, _)| is_acl(name)))
+        self.core.store.frozen_namespace().has_xattr(is_acl).unwrap_or(true)
     }
 
     /// Sets or removes one of the two lists. An access list also sets the mode, and clears setgid
@@ -157,25 +158,27 @@ impl Volume {
         let stored = list.filter(|list| name == DEFAULT || !list.is_just_a_mode());
         let stored = stored.as_ref().map(Acl::encode);
         let mut store = self.core.begin_with(|store| {
-            let inode = store.image.tree.get(ino)?;
-            if value.is_some() && inode.kind() == FileKind::Symlink {
+            let inode = store.namespace().inode(ino)?;
+            if value.is_some() && inode.kind == FileKind::Symlink {
                 return Err(Error::Unsupported);
             }
             if value.is_some() && name == DEFAULT {
-                inode.directory()?;
+                store.namespace().directory(ino)?;
             }
             let cost = |value: Option<&[u8]>| value.map_or(0, |value| entry_cost(name, value));
-            Ok(Need::named(cost(stored.as_deref()).saturating_sub(cost(inode.xattr(name)))))
+            let old = store.namespace().xattr(ino, name)?;
+            Ok(Need::named(cost(stored.as_deref()).saturating_sub(cost(old.as_deref()))))
         })?;
-        if store.image.tree.get(ino)?.xattr(name) != stored.as_deref() {
+        if store.namespace().xattr(ino, name)?.as_deref() != stored.as_deref() {
             put(&mut store, ino, name, stored);
         }
-        let record = store.edit(ino);
-        if let Some(mode) = mode {
-            let cleared = if keep_setgid { TRIPLES } else { TRIPLES | SETGID };
-            record.mode = record.mode & !cleared | mode;
-        }
-        record.ctime = Timestamp::now();
+        store.edit(ino, |record| {
+            if let Some(mode) = mode {
+                let cleared = if keep_setgid { TRIPLES } else { TRIPLES | SETGID };
+                record.mode = record.mode & !cleared | mode;
+            }
+            record.ctime = Timestamp::now();
+        });
         Ok(())
     }
 }

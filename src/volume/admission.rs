@@ -9,9 +9,9 @@ use super::Core;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::gc::Collector;
-use crate::meta::lock::StoreGuard;
-use crate::meta::room::{Need, Shortage};
+use crate::meta::allocator::{Need, Shortage};
 use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
 use crate::sync;
 use crate::zones::budget::WRITER_FLOOR;
 
@@ -20,33 +20,33 @@ const MAX_BACKLOG: usize = 2048;
 /// A commit that has grown to this size is sealed, though not flushed.
 const MAX_COMMIT_BYTES: u64 = 256 << 10;
 
-/// The locked store, with room for one change. All that is done through it is atomic in a crash.
-pub(super) struct Transaction<'a> {
+/// A transaction that wakes the background threads when it ends.
+pub(super) struct Admitted<'a> {
     core: &'a Core,
-    store: StoreGuard<'a>,
+    store: Transaction<'a>,
 }
 
-impl Deref for Transaction<'_> {
-    type Target = Store;
+impl<'a> Deref for Admitted<'a> {
+    type Target = Transaction<'a>;
 
-    fn deref(&self) -> &Store {
+    fn deref(&self) -> &Transaction<'a> {
         &self.store
     }
 }
 
-impl DerefMut for Transaction<'_> {
-    fn deref_mut(&mut self) -> &mut Store {
+impl DerefMut for Admitted<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.store
     }
 }
 
-impl Drop for Transaction<'_> {
+impl Drop for Admitted<'_> {
     fn drop(&mut self) {
         if self.store.is_interrupted() || self.store.journal().is_none() {
             // The volume is poisoned by the time the lock is released.
             return;
         }
-        self.store.note_growth();
+        self.store.keep_room_for_metadata();
         if self.store.pending_bytes() >= MAX_COMMIT_BYTES {
             self.store.seal_commit();
         }
@@ -73,13 +73,13 @@ impl Pace {
 
 /// By how many zones GC is behind its target, counting dead zones as won.
 pub(super) fn gc_shortfall(store: &Store) -> i64 {
-    let won = store.spare_after(Need::NOTHING) + store.image.zones.dead_zones() as i64;
-    store.image.budget.gc_target() - won
+    let won = store.room().spare_after(Need::NOTHING) + store.zones().dead_zones() as i64;
+    store.budget().gc_target() - won
 }
 
 impl Core {
     /// Begins a change that needs no room but in the journal.
-    pub(super) fn begin(&self) -> Result<Transaction<'_>> {
+    pub(super) fn begin(&self) -> Result<Admitted<'_>> {
         self.begin_with(|_| Ok(Need::NOTHING))
     }
 
@@ -88,7 +88,7 @@ impl Core {
     pub(super) fn begin_with(
         &self,
         mut check: impl FnMut(&Store) -> Result<Need>,
-    ) -> Result<Transaction<'_>> {
+    ) -> Result<Admitted<'_>> {
         loop {
             if self.queue.backlog() >= MAX_BACKLOG && self.queue.failure().is_none() {
                 self.queue.drain()?;
@@ -96,11 +96,11 @@ impl Core {
             let store = self.store.lock();
             store.check_writable()?;
             let need = check(&store)?;
-            let Some(shortage) = store.shortage(need) else {
-                return Ok(Transaction { core: self, store });
+            let memory_limit = store.room().memory_limit;
+            let shortage = match Transaction::begin(store, need) {
+                Ok(store) => return Ok(Admitted { core: self, store }),
+                Err(shortage) => shortage,
             };
-            let memory_limit = store.memory_limit;
-            drop(store);
             match shortage {
                 Shortage::Capacity => return Err(Error::NoSpace),
                 Shortage::Memory => {
@@ -108,7 +108,7 @@ impl Core {
                     return Err(Error::NoSpace);
                 }
                 Shortage::Flush => self.commit()?,
-                Shortage::Journal => self.checkpoint_if(Store::journal_is_full)?,
+                Shortage::Journal => self.checkpoint_if(|store| store.room().journal_is_full())?,
                 Shortage::Zones => self.stalled(|| self.make_room(need))?,
             }
         }
@@ -118,8 +118,9 @@ impl Core {
     fn make_room(&self, need: Need) -> Result<()> {
         let mut collector = self.collector.lock();
         let store = self.store.lock();
-        let lacking = WRITER_FLOOR - store.spare_after(need);
-        let (dead, kept) = (store.image.zones.dead_zones(), store.zones_kept_for_past_metadata());
+        let lacking = WRITER_FLOOR - store.room().spare_after(need);
+        let (dead, kept) =
+            (store.zones().dead_zones(), store.room().zones_kept_for_past_metadata());
         let unplaced = store.has_unplaced();
         drop(store);
         if lacking <= 0 {
@@ -133,13 +134,13 @@ impl Core {
         } else if kept <= WRITER_FLOOR as u64 && self.collect(&mut collector)? {
             Ok(())
         } else if kept > 0 {
-            self.checkpoint_if(|store| store.zones_kept_for_past_metadata() > 0)
+            self.checkpoint_if(|store| store.room().zones_kept_for_past_metadata() > 0)
         } else {
             // Capacity leaves garbage to win unless the device has lost zones. Or else a zone has
             // died, or a checkpoint ended, since the store was looked at.
             let store = self.store.lock();
             let changed =
-                store.spare_after(need) >= WRITER_FLOOR || store.image.zones.dead_zones() > 0;
+                store.room().spare_after(need) >= WRITER_FLOOR || store.zones().dead_zones() > 0;
             if changed { Ok(()) } else { Err(Error::NoSpace) }
         }
     }
@@ -149,7 +150,7 @@ impl Core {
         self.confirm()?;
         let mut store = self.store.lock();
         store.release_dead_zones();
-        Ok(store.image.zones.dead_zones() == 0)
+        Ok(store.zones().dead_zones() == 0)
     }
 
     /// Does one step of GC. Returns false if there is nothing to collect.
@@ -158,7 +159,7 @@ impl Core {
         let won = batch.blocks_won() as i64;
         let mut store = self.begin()?;
         collector.move_batch(batch, &mut store)?;
-        let most = i64::from(store.image.zones.layout.data_blocks);
+        let most = i64::from(store.zones().layout.data_blocks);
         self.pace.credit.store((self.pace.credit.load(Relaxed) + won).min(most), Relaxed);
         Ok(true)
     }
@@ -186,7 +187,7 @@ impl Core {
     pub(super) fn may_collect(&self, collector: &Collector) -> Result<bool> {
         let state = || {
             let store = self.store.lock();
-            (store.spare_after(Need::NOTHING), store.image.zones.dead_zones())
+            (store.room().spare_after(Need::NOTHING), store.zones().dead_zones())
         };
         if collector.is_busy() {
             return Ok(true);
@@ -194,7 +195,7 @@ impl Core {
         if matches!(state(), (..WRITER_FLOOR, 1..)) {
             self.free_dead_zones()?;
         }
-        Ok(self.store.lock().spare(0) > 0)
+        Ok(self.store.lock().room().spare(0) > 0)
     }
 
     fn stalled(&self, wait: impl FnOnce() -> Result<()>) -> Result<()> {

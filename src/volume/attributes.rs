@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use super::{Core, Volume, acl};
 use crate::error::Result;
 use crate::format::op::{InodeRecord, Timestamp};
-use crate::meta::inode::{FileKind, Inode, PERMISSIONS};
+use crate::meta::inode::{FileKind, PERMISSIONS};
+use crate::meta::namespace::InodeInfo;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Ino};
 
@@ -41,19 +42,19 @@ pub struct Attr {
 }
 
 impl Attr {
-    pub(super) fn of(inode: &Inode) -> Attr {
+    pub(super) fn of(inode: InodeInfo) -> Attr {
         let InodeRecord { ino, mode, uid, gid, nlink, rdev, size, atime, mtime, ctime, .. } =
             inode.record;
         Attr {
             ino,
-            kind: inode.kind(),
+            kind: inode.kind,
             permissions: mode & PERMISSIONS,
             uid,
             gid,
             nlink,
             rdev,
             size,
-            allocated: inode.as_file().map_or(0, |file| file.blocks() * BLOCK_BYTES),
+            allocated: inode.blocks * BLOCK_BYTES,
             atime: atime.into(),
             mtime: mtime.into(),
             ctime: ctime.into(),
@@ -109,7 +110,7 @@ impl SetAttr {
 impl Volume {
     /// An inode's attributes.
     pub fn attr(&self, ino: Ino) -> Result<Attr> {
-        self.core.store.lock().image.tree.get(ino).map(Attr::of)
+        self.core.store.lock().namespace().inode(ino).map(Attr::of)
     }
 
     /// Changes an inode's attributes, all at once, and returns them.
@@ -119,19 +120,19 @@ impl Volume {
             Some(size) => self.core.truncate(ino, size)?,
             None => self.core.begin()?,
         };
-        store.image.tree.get(ino)?;
-        change.apply(store.edit(ino));
+        store.namespace().inode(ino)?;
+        store.edit(ino, |record| change.apply(record));
         if change.permissions.is_some() {
             acl::follow_mode(&mut store, ino)?;
         }
-        store.image.tree.get(ino).map(Attr::of)
+        store.namespace().inode(ino).map(Attr::of)
     }
 
     /// Keeps an inode, and its data, even if it loses its last name. Each call needs a
     /// [`Volume::release`]; closing the volume or a crash releases all.
     pub fn hold(&self, ino: Ino) -> Result<()> {
         let store = self.core.store.lock();
-        store.image.tree.get(ino)?;
+        store.namespace().inode(ino)?;
         self.core.add_hold(ino);
         Ok(())
     }
@@ -154,7 +155,7 @@ impl Core {
     }
 
     pub(super) fn is_orphan(&self, store: &Store, ino: Ino) -> bool {
-        store.image.tree.get(ino).is_ok_and(|inode| inode.record.nlink == 0)
+        store.namespace().inode(ino).is_ok_and(|inode| inode.record.nlink == 0)
             && !self.holds.lock().contains_key(&ino)
     }
 

@@ -11,7 +11,7 @@ use super::admission::gc_shortfall;
 use super::{Core, Volume};
 use crate::counters::Counter;
 use crate::error::Result;
-use crate::meta::room::Need;
+use crate::meta::allocator::Need;
 use crate::meta::store::Store;
 use crate::sync::{self, Condvar, JoinHandle, Mutex, MutexGuard};
 
@@ -92,13 +92,13 @@ impl Volume {
 }
 
 fn checkpoint_is_due(store: &Store) -> bool {
-    store.journal_length() >= store.journal_limit() / 4 * 3
+    store.room().journal_length() >= store.room().journal_limit() / 4 * 3
 }
 
 /// Whether spare zones are few enough that dead ones should not wait for the timer. Until then
 /// a program's own fsyncs may confirm them, which saves two journal pages and two flushes.
 fn zones_are_low(store: &Store) -> bool {
-    store.spare_after(Need::NOTHING) < store.image.budget.gc_target()
+    store.room().spare_after(Need::NOTHING) < store.budget().gc_target()
 }
 
 impl Core {
@@ -107,7 +107,7 @@ impl Core {
         if self.signals.committer_idle.swap(false, Relaxed) || self.queue.backlog() >= WRITE_BATCH {
             self.signals.committer.ring();
         }
-        let dead_zones_wanted = store.image.zones.dead_zones() > 0 && zones_are_low(store);
+        let dead_zones_wanted = store.zones().dead_zones() > 0 && zones_are_low(store);
         if gc_shortfall >= 0 || dead_zones_wanted || checkpoint_is_due(store) {
             self.signals.cleaner.ring();
         }
@@ -173,7 +173,7 @@ impl Core {
     fn clean(&self) -> Result<Cleaned> {
         let store = self.store.lock();
         let (due, behind) = (checkpoint_is_due(&store), gc_shortfall(&store) >= 0);
-        let dead_zones_wanted = store.image.zones.dead_zones() > 0 && zones_are_low(&store);
+        let dead_zones_wanted = store.zones().dead_zones() > 0 && zones_are_low(&store);
         drop(store);
         if due {
             return self.checkpoint_if(checkpoint_is_due).map(|()| Cleaned::Some);

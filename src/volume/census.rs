@@ -1,13 +1,13 @@
-//! Surveys of all live data. Each walks a copy of the tree, so writers do not wait for it.
+//! Surveys of all live data. Each goes through a frozen namespace, so writers do not wait for it.
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use super::Volume;
-use crate::format::op::Extent;
-use crate::meta::tree::Tree;
+use crate::error::Result;
+use crate::meta::namespace::FrozenNamespace;
 use crate::units::{BLOCK_BYTES, Ino};
 
 /// A file's part of a zone.
@@ -28,30 +28,26 @@ pub struct Cohort {
     pub live_bytes: u64,
 }
 
-fn extents(tree: &Tree) -> impl Iterator<Item = (Ino, Extent)> {
-    let files = tree.inodes().filter_map(|inode| Some((inode.record.ino, inode.as_file()?)));
-    files.flat_map(|(ino, file)| file.extents().map(move |extent| (ino, extent)))
-}
+/// The directory and name of each inode that is asked for, and of each directory.
+struct Names(FxHashMap<Ino, (Ino, Box<[u8]>)>);
 
-/// The directory and name of each inode that has one.
-struct Names<'a>(FxHashMap<Ino, (Ino, &'a [u8])>);
-
-impl<'a> Names<'a> {
-    fn of(tree: &'a Tree) -> Names<'a> {
-        let directories =
-            tree.inodes().filter_map(|inode| Some((inode.record.ino, inode.directory().ok()?)));
-        let entries = directories.flat_map(|(parent, directory)| {
-            directory.entries().map(move |entry| (entry.ino, (parent, &*entry.name)))
-        });
-        Names(entries.collect())
+impl Names {
+    fn of(namespace: &FrozenNamespace, wanted: &FxHashSet<Ino>) -> Result<Names> {
+        let mut names = FxHashMap::default();
+        namespace.for_each_entry(|directory, name, ino| {
+            if wanted.contains(&ino) || namespace.directory(ino).is_ok() {
+                names.insert(ino, (directory, name.into()));
+            }
+        })?;
+        Ok(Names(names))
     }
 
     fn path(&self, mut ino: Ino) -> Option<String> {
         let mut names = Vec::new();
         while ino != Ino::ROOT {
-            let &(parent, name) = self.0.get(&ino).filter(|_| names.len() < self.0.len())?;
+            let (parent, name) = self.0.get(&ino).filter(|_| names.len() < self.0.len())?;
             names.push(name);
-            ino = parent;
+            ino = *parent;
         }
         Some(names.iter().rev().flat_map(|name| ["/".into(), text(name)]).collect())
     }
@@ -61,15 +57,19 @@ impl Volume {
     /// The files that have live data in one zone or in each, those with the most first.
     #[doc(hidden)]
     pub fn holders(&self, only: Option<u32>) -> BTreeMap<u32, Vec<Holder>> {
-        let tree = self.core.store.lock().image.tree.clone();
+        or_nothing(self.find_holders(only))
+    }
+
+    fn find_holders(&self, only: Option<u32>) -> Result<BTreeMap<u32, Vec<Holder>>> {
+        let namespace = self.core.store.frozen_namespace();
         let mut blocks = BTreeMap::<(u32, Ino), u64>::new();
-        for (ino, extent) in extents(&tree) {
+        namespace.for_each_extent(|ino, extent| {
             let zone = extent.address().map(|at| at.zone.0);
             if let Some(zone) = zone.filter(|&zone| only.is_none_or(|only| only == zone)) {
                 *blocks.entry((zone, ino)).or_default() += u64::from(extent.blocks);
             }
-        }
-        let names = Names::of(&tree);
+        })?;
+        let names = Names::of(&namespace, &blocks.keys().map(|&(_, ino)| ino).collect())?;
         let mut zones = BTreeMap::<u32, Vec<Holder>>::new();
         for ((zone, ino), blocks) in blocks {
             let (path, live_bytes) = (names.path(ino), blocks * BLOCK_BYTES);
@@ -78,35 +78,46 @@ impl Volume {
         for holders in zones.values_mut() {
             holders.sort_by_key(|holder| std::cmp::Reverse(holder.live_bytes));
         }
-        zones
+        Ok(zones)
     }
 
     /// The live data by age and class, the youngest first.
     #[doc(hidden)]
     pub fn cohorts(&self) -> Vec<Cohort> {
-        let (tree, classes, now): (_, Vec<_>, _) = {
-            let image = &self.core.store.lock().image;
-            let classes = image.zones.iter().map(|(_, zone)| zone.class.0).collect();
-            (image.tree.clone(), classes, image.when.now)
+        or_nothing(self.find_cohorts())
+    }
+
+    fn find_cohorts(&self) -> Result<Vec<Cohort>> {
+        let (namespace, now) = {
+            let store = self.core.store.lock();
+            (store.namespace().freeze(), store.now())
         };
+        let zones = self.core.store.copy_zones();
         let mut blocks = BTreeMap::<(u64, u8), u64>::new();
-        for (_, extent) in extents(&tree) {
-            let Some(at) = extent.address() else { continue };
+        namespace.for_each_extent(|_, extent| {
+            let Some(at) = extent.address() else { return };
             let age = now.since(extent.written).saturating_add(1).saturating_mul(BLOCK_BYTES);
             let bound = age.checked_next_power_of_two().unwrap_or(1 << 63);
-            *blocks.entry((bound, classes[at.zone.index()])).or_default() +=
+            *blocks.entry((bound, zones[at.zone.index()].class.0)).or_default() +=
                 u64::from(extent.blocks);
-        }
+        })?;
         let cohort = |((below_age_bytes, class), blocks)| Cohort {
             below_age_bytes,
             class,
             live_bytes: blocks * BLOCK_BYTES,
         };
-        blocks.into_iter().map(cohort).collect()
+        Ok(blocks.into_iter().map(cohort).collect())
     }
 }
 
-/// A name as text from which its bytes can be had again: a byte that is not UTF-8 becomes `\xNN`,
+/// Logs a survey that failed, and gives an empty one.
+fn or_nothing<T: Default>(survey: Result<T>) -> T {
+    survey
+        .inspect_err(|error| log::error!("the files cannot be listed: {error}"))
+        .unwrap_or_default()
+}
+
+/// A name as text, escaped so that its bytes can be recovered: a byte that is not UTF-8 becomes `\xNN`,
 /// and a backslash two.
 fn text(name: &[u8]) -> String {
     let chunk = |chunk: std::str::Utf8Chunk<'_>| {

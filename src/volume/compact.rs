@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::error::Result;
-use crate::meta::room::Need;
+use crate::meta::allocator::Need;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::units::{BLOCK_BYTES, Clock};
@@ -34,14 +34,14 @@ pub struct CompactionStep {
 
 impl Compaction {
     fn victims(self, store: &Store) -> impl Iterator<Item = ZoneView> {
-        let zones = &store.image.zones;
+        let zones = store.zones();
         let sealed =
             zones.iter().filter(|(_, z)| (z.role, z.health) == (Role::Sealed, Health::Good));
         sealed.map(|(id, _)| zones.view(id)).filter(move |zone| {
             let dead = u64::from(zone.blocks - zone.live);
             let worth_it = dead > 0
                 && 100 * dead >= u64::from(self.min_garbage_percent) * u64::from(zone.blocks);
-            (worth_it || store.image.damage.has_damaged_summary(zones, zone.id))
+            (worth_it || store.damage().has_damaged_summary(zones, zone.id))
                 && self.sealed_by.is_none_or(|limit| zone.sealed <= limit)
         })
     }
@@ -52,7 +52,7 @@ impl Volume {
     #[doc(hidden)]
     pub fn compact(&self, mut goal: Compaction) -> Result<CompactionStep> {
         let core = &self.core;
-        let now = core.begin()?.image.when.now;
+        let now = core.begin()?.now();
         goal.sealed_by.get_or_insert(now);
         for _ in 0..BATCHES {
             let mut collector = core.collector.lock();

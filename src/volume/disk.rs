@@ -12,8 +12,8 @@ use crate::device::mios::{Scheduler, Step};
 use crate::device::{Pair, Tier};
 use crate::error::{Error, Result};
 use crate::gc::Collector;
+use crate::meta::allocator::{Route, Upkeep};
 use crate::meta::store::Store;
-use crate::meta::tiering::Upkeep;
 use crate::policy::ZoneView;
 use crate::sync::{self, MutexGuard};
 use crate::units::BLOCK_BYTES;
@@ -54,8 +54,8 @@ impl Core {
 
     /// Holds back a writer whose data went to the disk, if the disk is behind. The data is in the
     /// queue either way, and a failure is latched there. The caller holds no lock.
-    pub(super) fn pace_disk_writer(&self) {
-        if self.queue.waiting(Tier::Disk) >= MAX_BACKLOG {
+    pub(super) fn pace_route(&self, route: Route) {
+        if route != Route::MAIN && self.queue.waiting(Tier::Disk) >= MAX_BACKLOG {
             let _ = self.queue.drain_lane(Tier::Disk);
         }
     }
@@ -94,7 +94,7 @@ impl Core {
         let mut store = self.store.lock();
         let padded = store.pad(blocks);
         if padded {
-            store.note_growth();
+            store.keep_room_for_metadata();
             self.wake_threads(&store, gc_shortfall(&store));
         }
         padded
@@ -150,7 +150,7 @@ fn is_steering(pair: &Pair) -> bool {
 /// The fast device gives up its oldest zone, whose data has had longest to die, even if none has.
 /// On the disk, the victim policy chooses.
 fn victim_on(tier: Tier, store: &Store, collector: &mut Collector) -> Option<ZoneView> {
-    let zones = &store.image.zones;
+    let zones = store.zones();
     let sealed = zones.iter().filter(|&(id, zone)| {
         (zones.tier(id), zone.role, zone.health) == (tier, Role::Sealed, Health::Good)
     });
@@ -159,5 +159,5 @@ fn victim_on(tier: Tier, store: &Store, collector: &mut Collector) -> Option<Zon
         return views.min_by_key(|zone| zone.sealed);
     }
     let views: Vec<_> = views.filter(|zone| zone.live < zone.blocks).collect();
-    collector.choose(&views, store.image.when.now)
+    collector.choose(&views, store.now())
 }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::format::anchor::Root;
 use crate::format::page::Soundness;
 use crate::meta::anchors::Anchors;
-use crate::meta::checkpoint::{self, Snapshot};
+use crate::meta::checkpoint::{self, PendingCheckpoint};
 use crate::meta::journal::Mark;
 use crate::meta::state::State;
 use crate::meta::store::Store;
@@ -106,14 +106,14 @@ impl Core {
         if store.journal().is_none() || !wanted(&store) {
             return Ok(());
         }
-        let snapshot = store.snapshot();
+        let pending = store.begin_checkpoint();
         drop(store);
-        self.anchor(&mut anchors, snapshot)
+        self.anchor(&mut anchors, pending)
     }
 
-    /// Writes a snapshot and makes it the root, while other threads carry on.
-    pub(super) fn anchor(&self, anchors: &mut Anchors, snapshot: Snapshot) -> Result<()> {
-        self.replace_root(anchors, snapshot.write(&self.queue)?)
+    /// Writes a checkpoint and makes it the root, while other threads carry on.
+    pub(super) fn anchor(&self, anchors: &mut Anchors, pending: PendingCheckpoint) -> Result<()> {
+        self.replace_root(anchors, pending.write(&self.queue)?)
     }
 
     fn replace_root(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
@@ -152,7 +152,7 @@ impl Core {
         if store.has_pending() {
             store.seal_commit();
         }
-        let unchanged = store.journal_length() == 0;
+        let unchanged = store.room().journal_length() == 0;
         store.close();
         drop(store);
         let closed = self.anchor_last_checkpoint(&mut anchors, unchanged);
@@ -171,8 +171,8 @@ impl Core {
         if unchanged && soundness(&old) == Some(Soundness::Sound) {
             return self.update_anchors(anchors, Root { checkpoint: old, journal: None });
         }
-        let snapshot = self.store.lock().snapshot();
-        let root = snapshot.write(&self.queue)?;
+        let pending = self.store.lock().begin_checkpoint();
+        let root = pending.write(&self.queue)?;
         if soundness(&root.checkpoint).is_none() && soundness(&old).is_some() {
             log::error!(
                 "the last checkpoint cannot be read back, so the next mount replays the journal"

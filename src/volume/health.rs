@@ -56,7 +56,7 @@ impl Core {
     }
 
     /// Records that exactly the `bad` blocks of an extent failed a read, leaving out any that have
-    /// been replaced since. The caller still has the extent's zone pinned.
+    /// been replaced since. The caller still holds a lease on the extent's zone.
     pub(super) fn record_blocks(&self, ino: Ino, extent: Extent, bad: &[Range<u64>]) {
         let Some(at) = extent.address() else { return };
         self.record_findings(|store| {
@@ -66,7 +66,7 @@ impl Core {
                 let clipped =
                     bad.iter().map(|run| run.start.max(whole.start)..run.end.min(whole.end));
                 let found = clipped.filter(|run| !run.is_empty());
-                if store.image.damage.within(ino, whole.clone()).ne(found.clone()) {
+                if store.damage().within(ino, whole.clone()).ne(found.clone()) {
                     let op = |Range { start, end }, damaged| {
                         Op::DamagedBlocks(DamagedBlocks { ino, start, end, damaged })
                     };
@@ -78,37 +78,37 @@ impl Core {
         });
     }
 
-    /// Records whether a summary is damaged. The caller still has its zone pinned.
+    /// Records whether a summary is damaged. The caller still holds a lease on its zone.
     pub(super) fn record_summary(&self, Summary { zone, salt, .. }: Summary, damaged: bool) {
         self.record_findings(|store| {
-            let known = store.image.damage.has_damaged_summary(&store.image.zones, zone);
+            let known = store.damage().has_damaged_summary(store.zones(), zone);
             let op = Op::DamagedSummary(DamagedSummary { zone, salt, damaged });
             if known == damaged { Vec::new() } else { vec![op] }
         });
     }
 
     /// Journals the operations that `changes` asks for. A volume that takes no changes keeps them
-    /// in memory. This never waits for GC, which could be waiting for the caller's pin.
+    /// in memory. This never waits for GC, which could be waiting for the caller's lease.
     fn record_findings(&self, changes: impl Fn(&Store) -> Vec<Op>) {
         if changes(&self.store.lock()).is_empty() {
             return;
         }
         if let Ok(mut store) = self.begin() {
             let ops = changes(&store);
-            if store.has_room_for_damage(ops.len() as u64) {
+            if store.room().has_room_for_damage(ops.len() as u64) {
                 ops.iter().for_each(|op| store.record(op));
             }
         } else {
             let mut store = self.store.lock();
             for op in changes(&store) {
-                store.image.apply(&op).expect("a record of damage fits any image");
+                store.remember_damage(&op);
             }
         }
     }
 
     /// The `state` of a status, and why it is not `ok`.
     pub(super) fn health(&self, failed_zones: u64) -> (&'static str, Option<String>) {
-        if let Some(reason) = self.why_stopped() {
+        if let Some(reason) = self.why_read_only() {
             return ("read-only", Some(reason));
         }
         let failed = || (failed_zones > 0).then(|| format!("{failed_zones} zones have failed"));
@@ -120,7 +120,7 @@ impl Core {
     }
 
     /// Why the volume refuses changes, unless it was asked to.
-    fn why_stopped(&self) -> Option<String> {
+    fn why_read_only(&self) -> Option<String> {
         let poisoned = matches!(self.store.lock().state(), State::Poisoned).then_some(POISONED);
         let failure = poisoned.or(self.queue.failure()).map(str::to_owned);
         failure.or_else(|| self.read_only_reason.get().cloned())
@@ -128,19 +128,18 @@ impl Core {
 
     fn data_damage(&self) -> Option<String> {
         let store = self.store.lock();
-        let (damage, zones) = (&store.image.damage, &store.image.zones);
-        let Some((&ino, &blocks)) = damage.files().first_key_value() else {
+        let (damage, zones) = (store.damage(), store.zones());
+        let Some((ino, blocks)) = damage.first_file() else {
             let zone = damage.summaries(zones).next()?;
             return Some(format!("the summary of zone {zone} is damaged; run zonal gc"));
         };
-        let others = match damage.files().len() {
+        let others = match damage.file_count() {
             1 => String::new(),
             files => format!("; zonal scrub lists all {files} damaged files"),
         };
-        // Finding the path can take a while, so it is done on a snapshot.
-        let tree = store.image.tree.clone();
+        let namespace = store.namespace().freeze();
         drop(store);
         let bytes = blocks.saturating_mul(BLOCK_BYTES);
-        Some(format!("{:?}: {bytes} bytes cannot be read{others}", tree.path(ino)))
+        Some(format!("{:?}: {bytes} bytes cannot be read{others}", namespace.path(ino)))
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::Volume;
 use crate::error::Result;
-use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
 use crate::policy::placement::Learned;
 use crate::units::Ino;
 
@@ -16,33 +16,33 @@ impl Volume {
     #[doc(hidden)]
     pub fn set_hint(&self, ino: Ino, hint: u8) -> Result<()> {
         let hint = hint.min(MAX_HINT);
-        if self.core.store.lock().image.tree.get(ino)?.record.hint != hint {
+        if self.core.store.lock().namespace().inode(ino)?.record.hint != hint {
             let mut store = self.core.begin()?;
-            store.image.tree.get(ino)?.file()?;
-            store.edit(ino).hint = hint;
+            store.namespace().file(ino)?;
+            store.edit(ino, |record| record.hint = hint);
         }
         Ok(())
     }
 
     /// Tells placement that the thread with this id has removed a file.
     pub(crate) fn removed_by(&self, thread: u32) {
-        self.core.store.lock().placement.removed_by(thread);
+        self.core.store.lock().placement().removed_by(thread);
     }
 
     /// Whether placement makes use of hints.
     pub(crate) fn learns_lifetimes(&self) -> bool {
-        self.core.store.lock().placement.learned().is_some()
+        self.core.store.lock().placement().learned().is_some()
     }
 
     /// A path to an inode, if it has a name.
     pub(crate) fn path(&self, ino: Ino) -> Option<PathBuf> {
-        let tree = &self.core.store.lock().image.tree;
-        tree.get(ino).is_ok_and(|inode| inode.record.nlink > 0).then(|| tree.path(ino))
+        let namespace = self.core.store.frozen_namespace();
+        namespace.inode(ino).is_ok_and(|inode| inode.record.nlink > 0).then(|| namespace.path(ino))
     }
 
     /// What placement has learned, if anything.
     pub(super) fn learned(&self) -> Option<Learned> {
-        let mut learned = self.core.store.lock().placement.learned()?;
+        let mut learned = self.core.store.lock().placement().learned()?;
         for kind in &mut learned.kinds {
             let path = |ino| self.path(Ino(ino)).unwrap_or_else(|| "(removed)".into());
             kind.directory = kind.directory_inode.map(|ino| path(ino).to_string_lossy().into());
@@ -51,12 +51,12 @@ impl Volume {
     }
 }
 
-/// Tells placement of room that is about to be reserved in a file, if that is its first.
-pub(super) fn preallocating(store: &mut Store, ino: Ino, blocks: u64) -> Result<()> {
-    let inode = store.image.tree.get(ino)?;
-    if inode.file()?.extents().next().is_none() {
-        let kind = inode.record.kind;
-        store.edit(ino).kind = store.placement.preallocated(kind, blocks);
+/// Tells placement that `blocks` blocks are about to be reserved in a file, if it has none yet.
+pub(super) fn preallocating(store: &mut Transaction<'_>, ino: Ino, blocks: u64) -> Result<()> {
+    if store.namespace().first_extent(ino, 0..u64::MAX)?.is_none() {
+        let old = store.namespace().file(ino)?.record.kind;
+        let kind = store.placement().preallocated(old, blocks);
+        store.edit(ino, |record| record.kind = kind);
     }
     Ok(())
 }

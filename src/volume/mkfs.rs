@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::open::{Options, adopt_policies, rng};
+use super::open::{Options, rng};
 use super::target::{Target, shared_zones};
 use super::{Status, Volume};
 use crate::blocks::Blocks;
@@ -16,9 +16,9 @@ use crate::format::anchor::{
 use crate::format::geometry;
 use crate::format::op::{InodeRecord, Op, Timestamp};
 use crate::meta::anchors::Anchors;
-use crate::meta::image::Image;
 use crate::meta::inode::FileKind;
 use crate::meta::members::{self, Paths};
+use crate::meta::metadata::Metadata;
 use crate::units::{BLOCK_BYTES, Ino, ZoneId};
 use crate::zones::budget::{self, Budget, MIN_ACTIVE_ZONES};
 use crate::zones::table::Role;
@@ -149,16 +149,16 @@ impl Volume {
                 queue.reset(id);
             }
         }
-        let mut image = Image::new(&superblock, &report);
-        if image.budget.capacity(image.zones.retired_zones()) == 0 {
+        let mut metadata = Metadata::new(&superblock, &report);
+        if metadata.budget.capacity(metadata.zones.retired_zones()) == 0 {
             return Err(Error::Refused("too many of the device's zones have failed".into()));
         }
         if queue.device().backend() == Backend::File && !options.sparse {
-            prewrite_metadata_zones(queue.device(), &mut image)?;
+            prewrite_metadata_zones(queue.device(), &mut metadata)?;
         }
-        image.apply(&Op::Inode(root_directory(options)))?;
+        metadata.apply(&Op::Inode(root_directory(options)))?;
         let open = Options { seed: options.seed, cache_bytes: 0, ..Options::default() };
-        adopt_policies(&mut image, &open);
+        metadata.adopt_policies(&open.placement, &open.victim);
         let has_disk = superblock.disk().is_some();
         let anchor = Anchor {
             sequence: 0,
@@ -172,9 +172,9 @@ impl Volume {
             counters: Vec::new(),
             pairing: has_disk.then(|| Pairing { update: 0, stamps: vec![0] }),
         };
-        let volume = Volume::assemble(queue, Anchors::new(anchor), image, &open)?;
-        let snapshot = volume.core.store.lock().snapshot();
-        volume.core.anchor(&mut volume.core.anchors.lock(), snapshot)?;
+        let volume = Volume::assemble(queue, Anchors::new(anchor), metadata, &open)?;
+        let pending = volume.core.store.lock().begin_checkpoint();
+        volume.core.anchor(&mut volume.core.anchors.lock(), pending)?;
         Ok(volume.status())
     }
 }
@@ -182,18 +182,18 @@ impl Volume {
 /// Writes zeros over the zones that the journal and checkpoints will use first. The first write to
 /// preallocated storage changes the host's own metadata, which each fsync would have to wait for.
 /// Like preallocating, this comes before the volume and is in none of its counters.
-fn prewrite_metadata_zones(device: &dyn ZonedDevice, image: &mut Image) -> Result<()> {
-    let (budget, zeros) = (image.budget, Blocks::zeroed(256));
+fn prewrite_metadata_zones(device: &dyn ZonedDevice, metadata: &mut Metadata) -> Result<()> {
+    let (budget, zeros) = (metadata.budget, Blocks::zeroed(256));
     let (capacity, empty) = (budget.layout.capacity as usize, budget.checkpoint_blocks(0, 0));
     let affordable = MAX_PREWRITTEN_BYTES / BLOCK_BYTES / capacity as u64;
     let piece = |start: usize| &zeros[..zeros.len().min(capacity - start)];
     let whole_zone: Vec<_> = (0..capacity).step_by(zeros.len()).map(piece).collect();
     for _ in 0..budget.metadata_zones(empty).min(affordable) {
-        let Some(zone) = image.zones.next_free(Tier::Fast) else { break };
+        let Some(zone) = metadata.zones.next_free() else { break };
         device.reset(zone)?;
         device.append(zone.at(0), &whole_zone)?;
-        image.zones.take(zone, Role::Journal)?;
-        image.zones.release(zone);
+        metadata.zones.take(zone, Role::Journal)?;
+        metadata.zones.release(zone);
     }
     Ok(())
 }

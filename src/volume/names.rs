@@ -6,10 +6,11 @@ use super::{Attr, Core, Volume};
 use crate::error::{Error, Result};
 use crate::format::op::{InodeRecord, Op, Timestamp, cost};
 use crate::format::{MAX_NAME_BYTES, MAX_TARGET_BYTES, NUMBER_LIMIT};
-use crate::meta::inode::{Body, FileKind, Inode, PERMISSIONS};
-use crate::meta::room::Need;
-use crate::meta::store::Store;
-use crate::meta::tree::{Tree, check_name, entry_cost};
+use crate::meta::allocator::Need;
+use crate::meta::inode::{FileKind, PERMISSIONS};
+use crate::meta::namespace::{InodeInfo, Listed, Namespace};
+use crate::meta::transaction::Transaction;
+use crate::meta::tree::{check_name, entry_cost};
 use crate::policy::placement::NewFile;
 use crate::units::Ino;
 
@@ -85,36 +86,30 @@ pub struct DirEntry {
 impl Volume {
     /// The inode that a directory has under a name. `.` and `..` are understood.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Attr> {
-        let tree = &self.core.store.lock().image.tree;
-        let found = tree.find(directory, name)?;
+        let store = self.core.store.lock();
+        let namespace = store.namespace();
+        let found = namespace.find(directory, name)?;
         let ino = match name {
             b"." => directory,
-            b".." => tree.get(directory)?.record.parent,
+            b".." => namespace.inode(directory)?.record.parent,
             _ if name.len() > MAX_NAME_BYTES => return Err(Error::NameTooLong),
             _ => found.ok_or(Error::NotFound)?,
         };
-        tree.get(ino).map(Attr::of)
+        namespace.inode(ino).map(Attr::of)
     }
 
     /// Up to `limit` entries after `cookie`, which is 0 at first. `.` and `..` are left out. An entry
     /// that exists throughout a listing is returned exactly once, whatever else changes.
     pub fn read_dir(&self, directory: Ino, cookie: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let tree = &self.core.store.lock().image.tree;
-        let entries = tree.get(directory)?.directory()?.after(cookie).take(limit);
-        entries
-            .map(|entry| {
-                let attr = Attr::of(tree.get(entry.ino)?);
-                Ok(DirEntry { cookie: entry.cookie, name: entry.name.to_vec(), attr })
-            })
-            .collect()
+        let listed = self.core.store.lock().namespace().list(directory, cookie, limit)?;
+        let entry =
+            |Listed { cookie, name, inode }| DirEntry { cookie, name, attr: Attr::of(inode) };
+        Ok(listed.into_iter().map(entry).collect())
     }
 
     /// A symbolic link's target.
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        match self.core.store.lock().image.tree.get(ino)?.body() {
-            Body::Symlink(target) => Ok(target.to_vec()),
-            _ => Err(Error::invalid("not a symbolic link")),
-        }
+        self.core.store.lock().namespace().target(ino)
     }
 
     /// Creates an inode of any kind under a new name.
@@ -122,18 +117,17 @@ impl Volume {
         let bytes = cost::INODE + entry_cost(name, new.target()?);
         let mut inherited = Inheritance::default();
         let mut store = self.core.begin_with(|store| {
-            check_vacant(&store.image.tree, directory, name)?;
-            let parent = store.image.tree.get(directory)?;
+            check_vacant(&store.namespace(), directory, name)?;
             if new.kind == FileKind::Directory {
-                check_linkable(parent)?;
+                check_linkable(store.namespace().inode(directory)?)?;
             }
-            inherited = Inheritance::new(parent, new);
+            inherited = Inheritance::new(&store.namespace(), directory, new)?;
             Ok(Need::named(bytes + inherited.cost()))
         })?;
         let now = Timestamp::now();
         let ino = make_inode(&mut store, directory, name, new, inherited, now)?;
         attach(&mut store, directory, name, ino, now);
-        store.image.tree.get(ino).map(Attr::of)
+        store.namespace().inode(ino).map(Attr::of)
     }
 
     /// Creates a file without a name, as O_TMPFILE does. It is held once: see [`Volume::hold`].
@@ -143,29 +137,28 @@ impl Volume {
         }
         let mut inherited = Inheritance::default();
         let mut store = self.core.begin_with(|store| {
-            let parent = store.image.tree.get(directory)?;
-            parent.directory()?;
-            inherited = Inheritance::new(parent, new);
+            store.namespace().directory(directory)?;
+            inherited = Inheritance::new(&store.namespace(), directory, new)?;
             Ok(Need::named(cost::INODE + inherited.cost()))
         })?;
         let ino = make_inode(&mut store, directory, &[], new, inherited, Timestamp::now())?;
         self.core.add_hold(ino);
-        store.image.tree.get(ino).map(Attr::of)
+        store.namespace().inode(ino).map(Attr::of)
     }
 
     /// Gives an inode that is not a directory another name.
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Attr> {
         let mut store = self.core.begin_with(|store| {
-            let tree = &store.image.tree;
-            check_vacant(tree, directory, name)?;
-            if tree.get(ino)?.is_directory() {
+            let namespace = &store.namespace();
+            check_vacant(namespace, directory, name)?;
+            if namespace.inode(ino)?.is_directory() {
                 return Err(Error::NotPermitted);
             }
-            check_linkable(tree.get(ino)?)?;
+            check_linkable(namespace.inode(ino)?)?;
             Ok(Need::named(entry_cost(name, &[])))
         })?;
         attach(&mut store, directory, name, ino, Timestamp::now());
-        store.image.tree.get(ino).map(Attr::of)
+        store.namespace().inode(ino).map(Attr::of)
     }
 
     /// Removes a name that is not a directory's.
@@ -180,10 +173,10 @@ impl Volume {
 
     fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let mut store = self.core.begin()?;
-        let ino = existing(&store.image.tree, directory, name)?;
-        check_removable(store.image.tree.get(ino)?, is_directory)?;
+        let ino = existing(&store.namespace(), directory, name)?;
+        check_removable(&store.namespace(), ino, is_directory)?;
         detach(&mut store, directory, name, ino, Timestamp::now());
-        self.core.reap(&mut store, ino);
+        self.core.delete_unless_needed(&mut store, ino);
         Ok(())
     }
 
@@ -206,7 +199,7 @@ impl Volume {
         }
         let (mut ino, mut other) = (Ino::ROOT, None);
         let mut store = self.core.begin_with(|store| {
-            (ino, other) = check_rename(&store.image.tree, from, to, mode)?;
+            (ino, other) = check_rename(&store.namespace(), from, to, mode)?;
             let growth = if other.is_some() { 0 } else { to.1.len().saturating_sub(from.1.len()) };
             let left = new.map_or(0, |_| cost::INODE + entry_cost(from.1, &[]));
             Ok(Need::named(growth as u64 + left))
@@ -226,7 +219,7 @@ impl Volume {
             if mode == RenameMode::Exchange {
                 attach(&mut store, from.0, from.1, other, now);
             }
-            self.core.reap(&mut store, other);
+            self.core.delete_unless_needed(&mut store, other);
         }
         attach(&mut store, to.0, to.1, ino, now);
         Ok(())
@@ -234,7 +227,8 @@ impl Volume {
 }
 
 impl Core {
-    fn reap(&self, store: &mut Store, ino: Ino) {
+    /// Deletes an inode that has no name and is not held.
+    fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
         if self.is_orphan(store, ino) {
             store.delete(ino);
         }
@@ -242,14 +236,14 @@ impl Core {
 }
 
 fn make_inode(
-    store: &mut Store,
+    store: &mut Transaction<'_>,
     directory: Ino,
     name: &[u8],
     new: &NewInode<'_>,
     inherited: Inheritance,
     now: Timestamp,
 ) -> Result<Ino> {
-    let (ino, parent) = (store.image.next_ino, store.image.tree.get(directory)?.record);
+    let (ino, parent) = (store.next_ino(), store.namespace().inode(directory)?.record);
     if ino.0 >= NUMBER_LIMIT {
         return Err(Error::NoSpace);
     }
@@ -262,9 +256,9 @@ fn make_inode(
     let target = new.target()?;
     match new.kind {
         FileKind::File => {
-            let (now, (thread, thread_name)) = (store.image.when.now, new.thread);
+            let (now, (thread, thread_name)) = (store.now(), new.thread);
             let file = NewFile { now, ino, directory, name, thread, thread_name };
-            record.kind = store.placement.created(&file);
+            record.kind = store.placement().created(&file);
         }
         FileKind::CharDevice | FileKind::BlockDevice => record.rdev = new.rdev,
         _ => record.size = target.len() as u64,
@@ -278,82 +272,86 @@ fn make_inode(
 }
 
 /// Adds an entry, with all that follows for link counts and times.
-fn attach(store: &mut Store, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+fn attach(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
     store.record(&Op::Link { directory, name: name.to_vec().into(), ino });
-    let is_directory = store.image.tree.get(ino).is_ok_and(Inode::is_directory);
-    let record = store.edit(ino);
-    // A directory's links are its name, its own `.` and the `..` of each subdirectory.
-    record.nlink += if is_directory { 2 } else { 1 };
-    (record.parent, record.ctime) = (directory, now);
-    let parent = store.edit(directory);
-    parent.nlink += u32::from(is_directory);
-    (parent.mtime, parent.ctime) = (now, now);
+    let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
+    store.edit(ino, |record| {
+        // A directory's links are its name, its own `.` and the `..` of each subdirectory.
+        record.nlink += if is_directory { 2 } else { 1 };
+        (record.parent, record.ctime) = (directory, now);
+    });
+    store.edit(directory, |parent| {
+        parent.nlink += u32::from(is_directory);
+        (parent.mtime, parent.ctime) = (now, now);
+    });
 }
 
 /// Undoes [`attach`].
-fn detach(store: &mut Store, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+fn detach(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
     store.record(&Op::Unlink { directory, name: name.to_vec().into() });
-    let is_directory = store.image.tree.get(ino).is_ok_and(Inode::is_directory);
-    let record = store.edit(ino);
-    record.nlink -= if is_directory { 2 } else { 1 };
-    record.ctime = now;
-    let parent = store.edit(directory);
-    parent.nlink -= u32::from(is_directory);
-    (parent.mtime, parent.ctime) = (now, now);
+    let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
+    store.edit(ino, |record| {
+        record.nlink -= if is_directory { 2 } else { 1 };
+        record.ctime = now;
+    });
+    store.edit(directory, |parent| {
+        parent.nlink -= u32::from(is_directory);
+        (parent.mtime, parent.ctime) = (now, now);
+    });
 }
 
 /// The inode, if any, under a name that may be changed.
-fn entry(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
-    let found = tree.find(directory, name)?;
+fn entry(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+    let found = namespace.find(directory, name)?;
     check_name(name)?;
-    if tree.get(directory)?.record.nlink == 0 { Err(Error::NotFound) } else { Ok(found) }
+    if namespace.inode(directory)?.record.nlink == 0 { Err(Error::NotFound) } else { Ok(found) }
 }
 
-fn existing(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Ino> {
-    entry(tree, directory, name)?.ok_or(Error::NotFound)
+fn existing(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Ino> {
+    entry(namespace, directory, name)?.ok_or(Error::NotFound)
 }
 
-fn check_vacant(tree: &Tree, directory: Ino, name: &[u8]) -> Result<()> {
-    entry(tree, directory, name)?.map_or(Ok(()), |_| Err(Error::Exists))
+fn check_vacant(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<()> {
+    entry(namespace, directory, name)?.map_or(Ok(()), |_| Err(Error::Exists))
 }
 
-fn check_linkable(inode: &Inode) -> Result<()> {
+fn check_linkable(inode: InodeInfo) -> Result<()> {
     if inode.record.nlink < MAX_LINKS { Ok(()) } else { Err(Error::TooManyLinks) }
 }
 
-fn check_removable(inode: &Inode, as_directory: bool) -> Result<()> {
-    match (inode.is_directory(), as_directory) {
+fn check_removable(namespace: &Namespace<'_>, ino: Ino, as_directory: bool) -> Result<()> {
+    match (namespace.inode(ino)?.is_directory(), as_directory) {
         (true, false) => Err(Error::IsDirectory),
         (false, false) => Ok(()),
-        (_, true) if inode.directory()?.is_empty() => Ok(()),
+        (_, true) if namespace.is_empty_directory(ino)? => Ok(()),
         (_, true) => Err(Error::NotEmpty),
     }
 }
 
 /// Returns the inode to move, and the one that has the new name now.
 fn check_rename(
-    tree: &Tree,
+    namespace: &Namespace<'_>,
     from: (Ino, &[u8]),
     to: (Ino, &[u8]),
     mode: RenameMode,
 ) -> Result<(Ino, Option<Ino>)> {
-    let (ino, other) = (existing(tree, from.0, from.1)?, entry(tree, to.0, to.1)?);
+    let (ino, other) = (existing(namespace, from.0, from.1)?, entry(namespace, to.0, to.1)?);
     match (mode, other) {
         (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
         (RenameMode::Exchange, None) => return Err(Error::NotFound),
         _ if other == Some(ino) => return Ok((ino, other)),
-        _ => check_movable(tree, ino, to.0)?,
+        _ => check_movable(namespace, ino, to.0)?,
     }
     match other {
-        Some(other) if mode == RenameMode::Exchange => check_movable(tree, other, from.0)?,
-        Some(other) => check_removable(tree.get(other)?, tree.get(ino)?.is_directory())?,
+        Some(other) if mode == RenameMode::Exchange => check_movable(namespace, other, from.0)?,
+        Some(other) => check_removable(namespace, other, namespace.inode(ino)?.is_directory())?,
         None => {}
     }
     Ok((ino, other))
 }
 
-fn check_movable(tree: &Tree, ino: Ino, into: Ino) -> Result<()> {
-    if !tree.get(ino)?.is_directory() {
+fn check_movable(namespace: &Namespace<'_>, ino: Ino, into: Ino) -> Result<()> {
+    if !namespace.inode(ino)?.is_directory() {
         return Ok(());
     }
     let mut ancestor = into;
@@ -361,7 +359,7 @@ fn check_movable(tree: &Tree, ino: Ino, into: Ino) -> Result<()> {
         if ancestor == ino {
             return Err(Error::invalid("a directory cannot be moved into itself"));
         }
-        ancestor = tree.get(ancestor)?.record.parent;
+        ancestor = namespace.inode(ancestor)?.record.parent;
     }
-    check_linkable(tree.get(into)?)
+    check_linkable(namespace.inode(into)?)
 }

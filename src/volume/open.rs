@@ -1,4 +1,4 @@
-//! Opening a volume: recovery, and making the device and the image agree.
+//! Opening a volume: recovery, and making the device and the metadata agree.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use crate::device::queue::Queue;
 use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
 use crate::error::{Error, Result};
 use crate::format::anchor::Root;
-use crate::format::op::Policies;
 use crate::format::page::Soundness;
 use crate::gc::Collector;
+use crate::meta::allocator::Limits;
 use crate::meta::anchors::Anchors;
-use crate::meta::image::Image;
 use crate::meta::lock::StoreLock;
 use crate::meta::members::{Members, Paths};
+use crate::meta::metadata::Metadata;
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::store::Store;
 use crate::meta::structure;
@@ -138,7 +138,7 @@ impl Volume {
         let members = anchors.newest.superblock.members.iter_mut();
         members.zip(paths.into_iter().flatten()).for_each(|(member, path)| member.path = path);
         let recovered = recovery::recover(&queue, &anchors).map_err(suggest_fsck)?;
-        if let Some(flaw) = structure::check(&recovered.image).first() {
+        if let Some(flaw) = structure::check(&recovered.metadata).first() {
             return Err(suggest_fsck(Error::damaged(format!("the volume is damaged: {flaw}"))));
         }
         if let Some(fault) = recovered.disk_fault.as_ref().filter(|_| !options.read_only) {
@@ -147,7 +147,7 @@ impl Volume {
             )));
         }
         let reason = read_only_reason(&anchors, &recovered);
-        let Recovered { image, report, checkpoint, replay, .. } = recovered;
+        let Recovered { metadata, report, checkpoint, replay, .. } = recovered;
         if let Some(replay) = &replay {
             let torn = if replay.torn { ", and dropped a torn tail" } else { "" };
             log::info!(
@@ -157,9 +157,9 @@ impl Volume {
         }
         let mended = checkpoint.soundness != Soundness::Sound;
         let stale = replay.is_some() || mended || !checkpoint.miscounted.is_empty();
-        queue.counters.carry_over(&image.counters);
+        queue.counters.carry_over(&metadata.counters);
 
-        let volume = Volume::assemble(queue, anchors, image, options)?;
+        let volume = Volume::assemble(queue, anchors, metadata, options)?;
         let core = &volume.core;
         if mended {
             let problem = "a block of the checkpoint is damaged, and parity made up for it";
@@ -187,21 +187,21 @@ impl Volume {
     pub(super) fn assemble(
         queue: Arc<Queue>,
         anchors: Anchors,
-        image: Image,
+        metadata: Metadata,
         options: &Options,
     ) -> Result<Volume> {
-        let mut placement = options.make_placement(&policy_setup(&image.budget))?;
-        if image.policies.placement == options.placement {
-            placement.load(&image.policies.saved);
+        let mut placement = options.make_placement(&policy_setup(&metadata.budget))?;
+        if metadata.policies.placement == options.placement {
+            placement.load(&metadata.policies.saved);
         }
         // A seed that is used again on the same device must still give new epochs and salts.
         let seed = options.seed.map(|seed| seed ^ anchors.newest.sequence.rotate_left(32));
-        let mut store = Store::new(image, queue.clone(), placement, rng(seed));
-        store.discard = options.discard;
-        store.memory_limit = options.memory_bytes.unwrap_or_else(memory::default_limit);
+        let memory_bytes = options.memory_bytes.unwrap_or_else(memory::default_limit);
+        let limits = Limits { memory_bytes, discard: options.discard };
+        let store = Store::new(metadata, queue.clone(), placement, limits, rng(seed));
         let core = Core {
             superblock: anchors.newest.superblock.clone(),
-            layout: store.image.zones.layout,
+            layout: store.zones().layout,
             saved_counters: SavedCounters::new(queue.counters.totals()),
             queue,
             checksums: ChecksumCache::new(options.cache_bytes),
@@ -251,7 +251,7 @@ fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> 
             "the volume has features that this program can only read ({unknown_features:#x}); \
              use a newer Zonal to write to it"
         ))
-    } else if anchor_zones.any(|zone| recovered.image.zones[zone].health != Health::Good) {
+    } else if anchor_zones.any(|zone| recovered.metadata.zones[zone].health != Health::Good) {
         Some(
             "a superblock's zone cannot be written, so the volume is read-only; copy it off".into(),
         )
@@ -262,18 +262,18 @@ fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> 
 
 impl Core {
     /// Finishes what a crash left undone and starts a journal. `stale` says that the checkpoint on
-    /// the device is not the image.
+    /// the device is not the metadata.
     fn start_writing(&self, options: &Options, report: &[ZoneReport], stale: bool) -> Result<()> {
         let mut anchors = self.anchors.lock();
         let mut store = self.store.lock();
-        if !store.has_room_to_start() {
+        if !store.room().has_room_to_start() {
             self.stay_read_only(
                 "too many zones have failed, so the volume is read-only; copy it off".into(),
             );
             return Ok(());
         }
         // Whatever else the crash left active holds a slot that will be needed.
-        for ((id, zone), report) in store.image.zones.iter().zip(report) {
+        for ((id, zone), report) in store.zones().iter().zip(report) {
             if matches!(report.condition, Condition::Open | Condition::Closed)
                 && zone.role != Role::Open
             {
@@ -281,36 +281,23 @@ impl Core {
             }
         }
         anchors.catch_up(&self.queue)?;
-        let switched = adopt_policies(&mut store.image, options);
-        if stale || switched || store.checkpoint_can_return() {
-            let snapshot = store.snapshot();
+        let switched = store.adopt_policies(&options.placement, &options.victim);
+        if stale || switched || store.checkpoint_is_misplaced() {
+            let pending = store.begin_checkpoint();
             drop(store);
-            self.anchor(&mut anchors, snapshot)?;
+            self.anchor(&mut anchors, pending)?;
             store = self.store.lock();
         }
-        store.peak_from(&anchors.newest.current);
+        store.reset_room_for_metadata(&anchors.newest.current);
         let root = Root { journal: Some(store.start_journal()), ..anchors.newest.current.clone() };
         let resumed = self.update_anchors(&mut anchors, root).and_then(|()| store.resume_zones());
         if let Err(error) = resumed {
             store.close();
             return Err(error);
         }
-        let orphans = store.image.tree.inodes().filter(|inode| inode.record.nlink == 0);
-        let orphans: Vec<_> = orphans.map(|inode| inode.record.ino).collect();
+        let orphans = store.namespace().orphans()?;
         drop((store, anchors));
         orphans.into_iter().for_each(|ino| self.delete_if_orphan(ino));
         self.commit()
     }
-}
-
-/// Notes the policies now in use, and returns whether they differ from the last.
-pub(super) fn adopt_policies(image: &mut Image, options: &Options) -> bool {
-    let Policies { placement, victim, .. } = &mut image.policies;
-    let switched = (&*placement, &*victim) != (&options.placement, &options.victim);
-    if *placement != options.placement {
-        image.tree.forget_policy();
-    }
-    placement.clone_from(&options.placement);
-    victim.clone_from(&options.victim);
-    switched
 }

@@ -9,7 +9,7 @@ use super::{Volume, WriteMode};
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::format::op::{Extent, Op};
-use crate::meta::room::Need;
+use crate::meta::allocator::Need;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Ino, blocks_for};
 
@@ -42,7 +42,7 @@ impl FileEnd {
 }
 
 fn free_blocks(store: &Store, overdraft: bool) -> u64 {
-    store.limit(overdraft).saturating_sub(store.used_after(Need::NOTHING))
+    store.room().limit(overdraft).saturating_sub(store.room().used_after(Need::NOTHING))
 }
 
 impl Volume {
@@ -54,7 +54,7 @@ impl Volume {
     /// The part of the free bytes that writing a range of a file would take.
     pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
         let store = self.core.store.lock();
-        let runs = store.image.tree.get(ino)?.file()?.uncharged(touched(&bytes));
+        let runs = store.namespace().uncharged(ino, touched(&bytes))?.into_iter();
         Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
     }
 
@@ -115,7 +115,7 @@ impl Volume {
     ) -> Result<Option<Range<u64>>> {
         let store = self.core.store.lock();
         let mut free = free_blocks(&store, mode.overdraft);
-        for run in store.image.tree.get(ino)?.file()?.uncharged(touched(bytes)) {
+        for run in store.namespace().uncharged(ino, touched(bytes))? {
             if run.end - run.start > free {
                 let start = ((run.start + free) * BLOCK_BYTES).max(bytes.start);
                 return Ok(Some(start..bytes.end.min(run.end * BLOCK_BYTES)));
@@ -142,26 +142,25 @@ impl Volume {
         ));
         let _file = self.core.file_lock(ino).write();
         let mut store = self.core.begin()?;
-        let inode = store.image.tree.get(ino)?;
-        let (file, size) = (inode.file()?, inode.record.size.max(bytes.end));
-        let totals = store.image.tree.totals();
+        let size = store.namespace().file(ino)?.record.size.max(bytes.end);
+        let totals = store.namespace().totals();
         let too_scattered = totals.extents > totals.blocks + SPARE_EXTENTS;
         let blocks = if too_scattered { 0..blocks_for(size) } else { touched(&bytes) };
-        let holes: Vec<_> = file.holes(blocks).collect();
+        let holes = store.namespace().holes(ino, blocks)?;
         for hole in holes {
             for start in hole.clone().step_by(u32::MAX as usize) {
                 let blocks = (hole.end - start).min(u32::MAX.into()) as u32;
                 store.record(&Op::Map { ino, extents: vec![Extent::dropped(start, blocks)] });
             }
         }
-        store.edit(ino).size = size;
+        store.edit(ino, |record| record.size = size);
         Ok(())
     }
 
     pub(crate) fn file_end(&self, ino: Ino) -> Result<FileEnd> {
         let store = self.core.store.lock();
-        let inode = store.image.tree.get(ino)?;
-        Ok(FileEnd { size: inode.record.size, mapped: inode.file()?.end() })
+        let inode = store.namespace().file(ino)?;
+        Ok(FileEnd { size: inode.record.size, mapped: store.namespace().mapped_end(ino)? })
     }
 
     /// Undoes what writes have added to a file since it ended at `end`. Unlike a truncation, this
@@ -171,16 +170,14 @@ impl Volume {
         if self.attr(ino)?.size <= end.size {
             return Ok(());
         }
-        let reserved: Vec<_> = {
-            let tree = &self.core.store.lock().image.tree;
-            let beyond = tree.extents(ino, blocks_for(end.size)..end.mapped);
-            beyond.filter(|extent| !extent.is_dropped()).collect()
-        };
+        let beyond = blocks_for(end.size)..end.mapped;
+        let mut reserved = self.core.store.lock().namespace().extents(ino, beyond, usize::MAX)?;
+        reserved.retain(|extent| !extent.is_dropped());
         let mut store = self.core.truncate(ino, end.size)?;
         for extent in reserved {
             store.record(&Op::Reserve { ino, start: extent.start, end: extent.end() });
         }
-        store.edit(ino).size = end.size;
+        store.edit(ino, |record| record.size = end.size);
         Ok(())
     }
 }

@@ -62,20 +62,19 @@ impl Volume {
         let mut store = self.core.store.lock();
         store.state().check_not_poisoned()?;
         store.place_now(ino, offset / BLOCK_BYTES..u64::MAX);
-        let inode = store.image.tree.get(ino)?;
-        let (file, size) = (inode.file()?, inode.record.size);
+        let namespace = store.namespace().freeze();
+        drop(store);
+        let size = namespace.file(ino)?.record.size;
         if offset >= size {
             return Ok(None);
         }
-        let mut block = offset / BLOCK_BYTES;
-        let mut data = file.range(block..blocks_for(size)).filter(|e| e.place != Place::Reserved);
-        if target == Seek::Data {
-            return Ok(data.next().map(|extent| offset.max(extent.start * BLOCK_BYTES)));
-        }
-        while let Some(extent) = data.next().filter(|extent| extent.start == block) {
-            block = extent.end();
-        }
-        Ok(Some((block * BLOCK_BYTES).clamp(offset, size)))
+        let blocks = offset / BLOCK_BYTES..blocks_for(size);
+        Ok(match target {
+            Seek::Data => namespace.next_data(ino, blocks)?.map(|at| offset.max(at * BLOCK_BYTES)),
+            Seek::Hole => {
+                Some((namespace.next_hole(ino, blocks)? * BLOCK_BYTES).clamp(offset, size))
+            }
+        })
     }
 }
 
@@ -95,11 +94,10 @@ impl Core {
         let mut blocks = Blocks::to_overwrite(blocks_for((skip + length) as u64) as usize);
         let mut store = self.store.lock();
         store.state().check_not_poisoned()?;
-        let inode = store.image.tree.get(ino)?;
-        inode.file()?;
+        let inode = store.namespace().file(ino)?;
         let length = inode.record.size.saturating_sub(offset).min(length as u64) as usize;
         blocks.truncate(if length == 0 { 0 } else { blocks_for((skip + length) as u64) as usize });
-        let fetches = plan(&mut store, ino, first, &mut blocks);
+        let fetches = plan(&mut store, ino, first, &mut blocks)?;
         drop(store);
         self.fetch(ino, first, &mut blocks, fetches)?;
         Ok(Bytes { blocks, range: if length == 0 { 0..0 } else { skip..skip + length } })
@@ -109,7 +107,7 @@ impl Core {
         let mut blocks = Blocks::to_overwrite(1);
         let mut store = self.store.lock();
         store.state().check_not_poisoned()?;
-        let fetches = plan(&mut store, ino, block, &mut blocks);
+        let fetches = plan(&mut store, ino, block, &mut blocks)?;
         drop(store);
         self.fetch(ino, block, &mut blocks, fetches).map(|()| blocks)
     }
@@ -125,8 +123,7 @@ impl Core {
             })
         });
         fetched.map_err(|(block, cause)| {
-            // Finding the path can take a while, so it is done on a snapshot.
-            let tree = self.store.lock().image.tree.clone();
+            let tree = self.store.lock().namespace().freeze();
             let what = format!(
                 "{:?}: the block at offset {} {cause}",
                 tree.path(ino),
@@ -172,31 +169,35 @@ type Fault = (u64, String);
 type Plan = Result<Vec<Fetch>, Fault>;
 
 /// Plans to fetch those of a file's blocks from `first` that are in zones, and fills in the rest.
-fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Plan {
+fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Result<Plan> {
     let range = first..first + blocks.len() as u64;
     store.place_now(ino, range.clone());
-    let (tree, mut fetches) = (&store.image.tree, Vec::new());
+    let (tree, mut fetches) = (store.namespace(), Vec::new());
     let mut zeros_from = 0;
-    for extent in tree.extents(ino, range).filter(|extent| extent.place != Place::Reserved) {
+    for extent in tree
+        .extents(ino, range, usize::MAX)?
+        .into_iter()
+        .filter(|extent| extent.place != Place::Reserved)
+    {
         let index = (extent.start - first) as usize;
         blocks[zeros_from..index].fill(Block::ZERO);
         zeros_from = index + extent.blocks as usize;
         match extent.place {
             Place::Reserved => unreachable!("reserved blocks were passed over as holes"),
-            Place::Lost => return Err((extent.start, "was lost to damage".into())),
+            Place::Lost => return Ok(Err((extent.start, "was lost to damage".into()))),
             Place::Inline => {
                 let bytes =
-                    tree.inline_block(ino, extent.start).expect("inline extents have bytes");
+                    tree.inline_block(ino, extent.start)?.expect("inline extents have bytes");
                 blocks[index] = Block::ZERO;
-                blocks[index].0[..bytes.len()].copy_from_slice(bytes);
+                blocks[index].0[..bytes.len()].copy_from_slice(&bytes);
             }
             Place::Zone(at) => {
-                let owners = ZoneOwners::new(&store.image.zones, at, extent.blocks);
-                let mut damage = store.image.damage.within(ino, extent.start..extent.end());
+                let owners = ZoneOwners::new(store.zones(), at, extent.blocks);
+                let mut damage = store.damage().within(ino, extent.start..extent.end());
                 fetches.push(Fetch { extent, at, owners, was_damaged: damage.next().is_some() });
             }
         }
     }
     blocks[zeros_from..].fill(Block::ZERO);
-    Ok(fetches)
+    Ok(Ok(fetches))
 }

@@ -8,7 +8,7 @@ use crate::check::{self, Fate};
 use crate::device::queue::Queue;
 use crate::error::{Error, Result, ensure_sound};
 use crate::meta::anchors::Anchors;
-use crate::meta::image::Image;
+use crate::meta::metadata::Metadata;
 use crate::meta::{members, recovery, structure};
 
 impl Volume {
@@ -23,25 +23,25 @@ impl Volume {
             Ok(anchors) => (anchors, None),
             Err(error) => (Anchors::read_fast(&queue)?, absence.or(Some(error.to_string()))),
         };
-        let (image, mut losses) = match whole_image(&queue, &anchors) {
-            Ok(image) => (image, Vec::new()),
+        let (metadata, mut losses) = match whole_metadata(&queue, &anchors) {
+            Ok(metadata) => (metadata, Vec::new()),
             Err(Error::Damaged(damage)) => {
-                let (image, files) = check::salvage(&queue, &anchors)?;
+                let (metadata, files) = check::salvage(&queue, &anchors)?;
                 let first = format!("{damage}; reading what is left, which may lack some files");
                 let nameless = files.iter().filter(|file| file.fate != Fate::Kept);
-                (image, [first].into_iter().chain(nameless.map(ToString::to_string)).collect())
+                (metadata, [first].into_iter().chain(nameless.map(ToString::to_string)).collect())
             }
             Err(other) => return Err(other),
         };
         losses.splice(..0, mismatch.map(|why| format!("{why}; reading what is left")));
         let options = Options { read_only: true, ..Options::default() };
-        Ok((Volume::assemble(queue, anchors, image, &options)?, losses))
+        Ok((Volume::assemble(queue, anchors, metadata, &options)?, losses))
     }
 }
 
-fn whole_image(queue: &Queue, anchors: &Anchors) -> Result<Image> {
+fn whole_metadata(queue: &Queue, anchors: &Anchors) -> Result<Metadata> {
     let recovered = recovery::recover(queue, anchors)?;
-    if let Some(flaw) = structure::check(&recovered.image).first() {
+    if let Some(flaw) = structure::check(&recovered.metadata).first() {
         return Err(Error::damaged(format!("the tree is damaged: {flaw}")));
     }
     if let Some(fault) = recovered.disk_fault {
@@ -49,5 +49,5 @@ fn whole_image(queue: &Queue, anchors: &Anchors) -> Result<Image> {
     }
     let whole = recovered.replay.is_none_or(|replay| replay.damage.is_none());
     ensure_sound!(whole, "the journal is damaged");
-    Ok(recovered.image)
+    Ok(recovered.metadata)
 }

@@ -14,8 +14,8 @@ use crate::device::{Access, Condition, Geometry, Tier, ZonedDevice};
 use crate::error::{Error, Result};
 use crate::format::anchor::Superblock;
 use crate::format::geometry;
+use crate::meta::allocator::Need;
 use crate::meta::members::{Members, Paths};
-use crate::meta::room::Need;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, ZoneId};
 use crate::zones::budget::{self, Budget};
@@ -136,7 +136,7 @@ impl Volume {
     /// it has learned.
     #[doc(hidden)]
     pub fn last_options(&self) -> Options {
-        let policies = self.core.store.lock().image.policies.clone();
+        let policies = self.core.store.lock().policies().clone();
         let (placement, victim) = (policies.placement, policies.victim);
         let options = Options { placement, victim, ..Options::default() };
         if options.check().is_ok() { options } else { Options::default() }
@@ -196,7 +196,7 @@ impl Volume {
             })?;
         }
         let (capacity, used) =
-            (Budget::new(&new).capacity(retired), store.used_after(Need::NOTHING));
+            (Budget::new(&new).capacity(retired), store.room().used_after(Need::NOTHING));
         if new.reserve_percent > old.reserve_percent && capacity <= used {
             return Err(Error::invalid(format!(
                 "a reserve of {}% leaves {} bytes and {} are in use; lower it, or delete files",
@@ -230,13 +230,12 @@ fn check_zone_count(geometry: &Geometry) -> Result<()> {
 /// Whether a budget with `added` more zones leaves users more space and GC no fewer spare zones.
 /// More zones make for a longer checkpoint and journal, which can outweigh a few of them.
 fn gains(store: &Store, new: &Budget, retired: u64, added: u32) -> bool {
-    let image = &store.image;
-    let bytes = image.tree.totals().checkpoint_bytes();
+    let bytes = store.namespace().totals().checkpoint_bytes();
     let metadata = |budget: &Budget| {
         let bytes = bytes + budget.unadmitted_bytes();
-        budget.metadata_zones(budget.checkpoint_blocks(bytes, image.zones.stranded().count()))
+        budget.metadata_zones(budget.checkpoint_blocks(bytes, store.zones().stranded().count()))
     };
-    new.capacity(retired) > store.capacity()
+    new.capacity(retired) > store.room().capacity()
         && metadata(new) + retired
-            <= metadata(&image.budget) + image.zones.retired_zones() + u64::from(added)
+            <= metadata(store.budget()) + store.zones().retired_zones() + u64::from(added)
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Core, Volume};
 use crate::counters::Counter;
+use crate::error::Result;
 use crate::format::NUMBER_LIMIT;
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::journal::JournalPage;
@@ -88,7 +89,7 @@ impl Volume {
             // This commits the findings too. A volume that takes no changes keeps both in memory.
             let _ = core.save_counters();
         }
-        step.live_bytes = core.store.lock().image.zones.live_blocks() * BLOCK_BYTES;
+        step.live_bytes = core.store.lock().zones().live_blocks() * BLOCK_BYTES;
         step.problems.iter().for_each(|problem| core.report(problem.clone()));
         for (path, bytes) in step.damaged_files.values() {
             core.report(format!("{path:?}: {bytes} bytes cannot be read"));
@@ -149,9 +150,9 @@ impl Core {
         if step.problems.is_empty() || store.check_writable().is_err() {
             return;
         }
-        let snapshot = store.snapshot();
+        let pending = store.begin_checkpoint();
         drop(store);
-        match self.anchor(anchors, snapshot) {
+        match self.anchor(anchors, pending) {
             Ok(()) => {
                 step.mended = true;
                 step.problems
@@ -189,7 +190,7 @@ impl Core {
     ) -> Option<(Lsn, BlockAddr)> {
         let end = {
             let store = self.store.lock();
-            store.journal().map_or(store.image.when.commit, |journal| journal.durable().end)
+            store.journal().map_or(store.next_commit(), |journal| journal.durable().end)
         };
         let room = self.layout.capacity.checked_sub(at.offset)?;
         let length = end.0.checked_sub(lsn.0)?.min(room.into()).min(STEP_BLOCKS);
@@ -210,7 +211,7 @@ impl Core {
         let (layout, mut next, mut summaries) = (self.layout, None, Vec::new());
         let most = (STEP_BLOCKS / (u64::from(layout.pages()) + SEEK_BLOCKS)).max(1) as usize;
         let store = self.store.lock();
-        let zones = &store.image.zones;
+        let zones = store.zones();
         for (looked_at, zone) in (first..u32::MAX).map(ZoneId).enumerate() {
             let Ok(state) = zones.get(zone) else { break };
             if looked_at == STEP_ITEMS || summaries.len() == most {
@@ -218,10 +219,10 @@ impl Core {
                 break;
             }
             let salt = state.summary.filter(|_| state.role == Role::Sealed);
-            summaries.extend(salt.map(|salt| (Summary { layout, zone, salt }, zones.pin(zone))));
+            summaries.extend(salt.map(|salt| (Summary { layout, zone, salt }, zones.lease(zone))));
         }
         drop(store);
-        for (summary, _pin) in summaries {
+        for (summary, _lease) in summaries {
             let damaged = summary.soundness(&self.queue) != Soundness::Sound;
             self.record_summary(summary, damaged);
             if damaged {
@@ -232,7 +233,11 @@ impl Core {
     }
 
     fn scrub_files(&self, first: Ino, block: u64, step: &mut ScrubStep) -> Option<ScrubCursor> {
-        let (planned, next) = self.plan_scrub(first, block);
+        let (planned, next) = self.plan_scrub(first, block).unwrap_or_else(|error| {
+            step.problems
+                .push(format!("the files from inode {first} on cannot be listed: {error}"));
+            (Vec::new(), None)
+        });
         let mut bad: BTreeMap<Ino, u64> = BTreeMap::new();
         for (ino, extent, owners) in planned {
             let blocks = match extent.address().zip(owners) {
@@ -250,41 +255,43 @@ impl Core {
             }
         }
         if !bad.is_empty() {
-            let tree = self.store.lock().image.tree.clone();
+            let namespace = self.store.frozen_namespace();
             for (ino, blocks) in bad {
-                let path = tree.path(ino).to_string_lossy().into();
+                let path = namespace.path(ino).to_string_lossy().into();
                 step.damaged_files.insert(ino.0, (path, blocks * BLOCK_BYTES));
             }
         }
         next
     }
 
-    /// The written and the lost extents of one step, with their zones pinned, and what follows them.
-    fn plan_scrub(&self, first: Ino, block: u64) -> (Vec<Planned>, Option<ScrubCursor>) {
+    /// The written and the lost extents of one step, with leases on their zones, and what follows them.
+    fn plan_scrub(&self, first: Ino, block: u64) -> Result<(Vec<Planned>, Option<ScrubCursor>)> {
         let store = self.store.lock();
         let (mut planned, mut cost) = (Vec::new(), 0);
-        for (looked_at, inode) in store.image.tree.inodes_from(first).enumerate() {
+        let namespace = store.namespace();
+        let inodes = namespace.inodes_from(first, STEP_ITEMS + 1)?;
+        for (looked_at, inode) in inodes.into_iter().enumerate() {
             let ino = inode.record.ino;
             let mut block = if ino == first { block } else { 0 };
-            while looked_at < STEP_ITEMS && cost < STEP_BLOCKS {
-                let next = inode.as_file().and_then(|file| file.range(block..NUMBER_LIMIT).next());
+            while inode.blocks > 0 && looked_at < STEP_ITEMS && cost < STEP_BLOCKS {
+                let next = namespace.first_extent(ino, block..NUMBER_LIMIT)?;
                 let Some(mut extent) = next else { break };
                 if extent.address().is_some() {
                     extent = extent.clip(extent.start, extent.start + STEP_BLOCKS - cost);
                     cost += u64::from(extent.blocks);
                 }
                 (block, cost) = (extent.end(), cost + SEEK_BLOCKS);
-                let zones = &store.image.zones;
+                let zones = store.zones();
                 let owners = extent.address().map(|at| ZoneOwners::new(zones, at, extent.blocks));
                 if owners.is_some() || extent.place == Place::Lost {
                     planned.push((ino, extent, owners));
                 }
             }
             if looked_at == STEP_ITEMS || cost >= STEP_BLOCKS {
-                return (planned, Some(ScrubCursor::Files { ino, block }));
+                return Ok((planned, Some(ScrubCursor::Files { ino, block })));
             }
         }
-        (planned, None)
+        Ok((planned, None))
     }
 }
 

@@ -7,14 +7,17 @@ use crate::counters::{Counter, Totals};
 use crate::device::Tier;
 use crate::error::Result;
 use crate::format::VERSION;
-use crate::format::op::{Place, cost};
+use crate::format::op::{Extent, Place, cost};
+use crate::meta::allocator::Need;
 use crate::meta::footprint;
-use crate::meta::room::Need;
 use crate::policy::placement::Learned;
 use crate::policy::wear_index;
 use crate::units::{BLOCK_BYTES, Ino, ZoneId};
 use crate::zones::budget::metadata_charge;
 use crate::zones::table::{Health, Role, Zone, ZoneTable};
+
+/// The most extents that are listed in one hold of the lock.
+const EXTENTS_PER_HOLD: usize = 1024;
 
 /// How full a volume is, as statfs(2) reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -208,7 +211,7 @@ impl Volume {
     /// How full the volume is.
     pub fn space(&self) -> Space {
         let store = self.core.store.lock();
-        let (capacity, used) = (store.capacity(), store.used_after(Need::NOTHING));
+        let (capacity, used) = (store.room().capacity(), store.room().used_after(Need::NOTHING));
         // One block is held back for the inode and the name of the file that takes the rest.
         let available = capacity.saturating_sub(used + 1);
         let per_thousand_files = metadata_charge(1000 * (cost::INODE + cost::ENTRY + 32));
@@ -216,9 +219,9 @@ impl Volume {
             capacity_bytes: bytes(capacity),
             used_bytes: bytes(used),
             available_bytes: bytes(available),
-            inodes: store.image.tree.totals().inodes,
+            inodes: store.namespace().totals().inodes,
             available_inodes: (available * 1000 / per_thousand_files)
-                .min(store.spare_memory() / footprint::EMPTY_FILE),
+                .min(store.room().spare_memory() / footprint::EMPTY_FILE),
         }
     }
 
@@ -230,7 +233,7 @@ impl Volume {
     /// How often all zones have been gone through, which a write must never cause.
     #[doc(hidden)]
     pub fn zone_scans(&self) -> u64 {
-        self.core.store.lock().image.zones.scans()
+        self.core.store.lock().zones().scans()
     }
 
     /// The volume's identity, health and counters.
@@ -242,24 +245,27 @@ impl Volume {
         let (core, space, learned) = (&self.core, self.space(), self.learned());
         let (superblock, geometry) = (&core.superblock, core.superblock.geometry());
         let count = |counter: Counter| totals[counter];
+        let all_zones = core.store.copy_zones();
+        let failed = |zone: &&Zone| matches!(zone.health, Health::Offline | Health::ReadOnly);
+        let offline_zones = all_zones.iter().filter(failed).count() as u64;
+        let (first_device, other_zones) =
+            all_zones.split_at(superblock.members[0].geometry.zones as usize);
+        let wears = |zone: &&Zone| zone.health == Health::Good && zone.role != Role::Anchor;
+        let wear_index = wear_index(first_device.iter().filter(wears).map(|zone| zone.resets));
+        let other_live_bytes = other_zones.iter().map(|zone| bytes(zone.live)).sum();
         let store = core.store.lock();
-        let zones = &store.image.zones;
-        let failed = |zone: &Zone| matches!(zone.health, Health::Offline | Health::ReadOnly);
-        let offline_zones = zones.iter().filter(|(_, zone)| failed(zone)).count() as u64;
-        let wears = |&(id, zone): &(ZoneId, &Zone)| {
-            zone.health == Health::Good && zone.role != Role::Anchor && zones.tier(id) == Tier::Fast
-        };
+        let zones = store.zones();
         let (user_bytes, device_bytes) = (count(Counter::UserBytes), count(Counter::DeviceBytes));
         let status = Status {
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
             label: String::from_utf8_lossy(&superblock.label).into(),
             format_version: VERSION,
             backend: core.queue.device().backend().name().into(),
-            placement: store.image.policies.placement.clone(),
-            victim: store.image.policies.victim.clone(),
+            placement: store.policies().placement.clone(),
+            victim: store.policies().victim.clone(),
             state: String::new(),
             last_error: None,
-            damaged_files: store.image.damage.files().len() as u64,
+            damaged_files: store.damage().file_count(),
             last_scrub: Some(count(Counter::LastScrub)).filter(|&time| time > 0),
             pid: None,
             zones: geometry.zones,
@@ -273,9 +279,9 @@ impl Volume {
             capacity_bytes: space.capacity_bytes,
             used_bytes: space.used_bytes,
             inodes: space.inodes,
-            extents: store.image.tree.totals().extents,
-            memory_bytes: store.image.tree.totals().memory_bytes(),
-            memory_limit_bytes: store.memory_limit,
+            extents: store.namespace().totals().extents,
+            memory_bytes: store.namespace().totals().memory_bytes(),
+            memory_limit_bytes: store.room().memory_limit,
             free_zones: (zones.free_zones() + zones.dead_zones()) as u64,
             offline_zones,
             user_bytes,
@@ -291,8 +297,8 @@ impl Volume {
             io_errors: count(Counter::IoErrors),
             refused_writes: count(Counter::RefusedWrites),
             dropped_bytes: count(Counter::DroppedBytes),
-            wear_index: wear_index(zones.iter().filter(wears).map(|(_, zone)| zone.resets)),
-            hdd: self.hdd_status(zones, totals),
+            wear_index,
+            hdd: self.hdd_status(zones, other_live_bytes, totals),
             learned,
         };
         drop(store);
@@ -300,10 +306,9 @@ impl Volume {
         Status { state: state.into(), last_error, ..status }
     }
 
-    fn hdd_status(&self, zones: &ZoneTable, totals: Totals) -> Option<HddStatus> {
+    fn hdd_status(&self, zones: &ZoneTable, live_bytes: u64, totals: Totals) -> Option<HddStatus> {
         let (pair, member) = self.core.queue.device().pair().zip(self.core.superblock.disk())?;
         let count = |counter: Counter| totals[counter];
-        let own = zones.iter().filter(|&(id, _)| zones.tier(id) == Tier::Disk);
         Some(HddStatus {
             path: pair.disk_path.clone(),
             uuid: uuid::Uuid::from_bytes(member.uuid).to_string(),
@@ -311,7 +316,7 @@ impl Volume {
             zones: member.geometry.zones,
             free_zones: (zones.free_on(Tier::Disk) + zones.dead_on(Tier::Disk)) as u64,
             raw_bytes: u64::from(member.geometry.zones) * bytes(member.geometry.zone_capacity),
-            live_bytes: own.map(|(_, zone)| bytes(zone.live)).sum(),
+            live_bytes,
             device_bytes: count(Counter::DiskBytes),
             flushes: count(Counter::DiskFlushes),
             mios: pair.with_mios(|mios, _| mios.mode.name()).unwrap_or("off").into(),
@@ -328,10 +333,8 @@ impl Volume {
     #[doc(hidden)]
     pub fn zones(&self) -> Vec<ZoneInfo> {
         let anchor_writes = self.core.anchors.lock().newest.sequence;
-        let (zones, now): (Vec<Zone>, _) = {
-            let image = &self.core.store.lock().image;
-            (image.zones.iter().map(|(_, zone)| *zone).collect(), image.when.now)
-        };
+        let zones = self.core.store.copy_zones();
+        let now = self.core.store.lock().now();
         let describe = |(zone, number): (Zone, u32)| {
             let since = match zone.role {
                 Role::Open => Some(zone.opened),
@@ -353,16 +356,38 @@ impl Volume {
         zones.into_iter().zip(0..).map(describe).collect()
     }
 
-    /// A file's extents, in order.
+    /// A file's extents, in order. For a file that may have very many, see [`Volume::extents_from`].
     #[doc(hidden)]
     pub fn extents(&self, ino: Ino) -> Result<Vec<ExtentInfo>> {
+        self.extents_from(ino, 0, usize::MAX)
+    }
+
+    /// Up to `limit` of a file's extents, in order, from the block that holds `offset` on. Fewer
+    /// means that there are no more. To go on, pass the end of the last one as `offset`.
+    #[doc(hidden)]
+    pub fn extents_from(&self, ino: Ino, mut offset: u64, limit: usize) -> Result<Vec<ExtentInfo>> {
+        let mut extents = Vec::new();
+        loop {
+            let wanted = EXTENTS_PER_HOLD.min(limit - extents.len());
+            let page = self.page_of_extents(ino, offset / BLOCK_BYTES, wanted)?;
+            let is_last = page.len() < EXTENTS_PER_HOLD;
+            offset = page.last().map_or(offset, |last| last.offset + last.length);
+            extents.extend(page);
+            if is_last {
+                return Ok(extents);
+            }
+        }
+    }
+
+    fn page_of_extents(&self, ino: Ino, block: u64, limit: usize) -> Result<Vec<ExtentInfo>> {
         let mut store = self.core.store.lock();
-        store.place_now(ino, 0..u64::MAX);
-        let (file, now) = (store.image.tree.get(ino)?.file()?.clone(), store.image.when.now);
-        let classes: Vec<_> = store.image.zones.iter().map(|(_, zone)| zone.class.0).collect();
+        store.place_now(ino, block..u64::MAX);
+        let extents = store.namespace().extents(ino, block..u64::MAX, limit)?;
+        let class = |extent: &Extent| extent.address().map(|at| store.zones()[at.zone].class.0);
+        let (classes, now): (Vec<_>, _) = (extents.iter().map(class).collect(), store.now());
         drop(store);
         let fast = self.core.superblock.members[0].geometry;
-        let extents = file.extents().map(|extent| {
+        let extents = extents.into_iter().zip(classes).map(|(extent, class)| {
             let at = extent.address();
             let state = match extent.place {
                 Place::Zone(_) => "written",
@@ -380,7 +405,7 @@ impl Volume {
                 device_offset: at
                     .map(|at| fast.byte_offset(at))
                     .map(|offset| offset.checked_sub(fast.bytes()).unwrap_or(offset)),
-                class: at.map(|at| classes[at.zone.index()]),
+                class,
                 age_bytes: at.map(|_| bytes(now.since(extent.written))),
             }
         });

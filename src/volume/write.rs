@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::admission::Transaction;
+use super::admission::Admitted;
 use super::{Core, Volume, lifetimes};
 use crate::blocks::Blocks;
 use crate::counters::Counter;
@@ -13,8 +13,9 @@ use crate::error::{Error, Result};
 use crate::format::MAX_FILE_BYTES;
 use crate::format::op::{Op, Place, Timestamp};
 use crate::meta::FileBlocks;
-use crate::meta::room::Need;
+use crate::meta::allocator::Need;
 use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for};
 
 /// The most blocks that are written in one transaction.
@@ -67,7 +68,7 @@ pub(super) fn touched(bytes: &Range<u64>) -> Range<u64> {
 fn need_to_fill(store: &Store, ino: Ino, range: Range<u64>) -> Result<Need> {
     // Beyond one for each hole, extents come from cuts at the ends and at zone boundaries.
     let mut need = Need { extents: 4, ..Need::NOTHING };
-    for hole in store.image.tree.get(ino)?.file()?.uncharged(range) {
+    for hole in store.namespace().uncharged(ino, range)? {
         need.blocks += hole.end - hole.start;
         need.extents += 1;
     }
@@ -92,7 +93,7 @@ impl Volume {
         let piece_bytes = u64::from(PIECE_BLOCKS.min(core.layout.data_blocks)) * BLOCK_BYTES;
         let mut start = range.start;
         if data.is_empty() {
-            return core.begin()?.image.tree.get(ino)?.file().map(drop);
+            return core.begin()?.namespace().file(ino).map(drop);
         }
         while start < range.end {
             let end = range.end.min(start - start % BLOCK_BYTES + piece_bytes);
@@ -132,10 +133,12 @@ impl Volume {
             lifetimes::preallocating(&mut store, ino, end - start)?;
             store.record(&Op::Reserve { ino, start, end });
         }
-        let (record, now) = (store.edit(ino), Timestamp::now());
-        let size = if keep_size { record.size } else { record.size.max(bytes.end) };
-        record.mtime = if zero || size != record.size { now } else { record.mtime };
-        (record.size, record.ctime) = (size, now);
+        let now = Timestamp::now();
+        store.edit(ino, |record| {
+            let size = if keep_size { record.size } else { record.size.max(bytes.end) };
+            record.mtime = if zero || size != record.size { now } else { record.mtime };
+            (record.size, record.ctime) = (size, now);
+        });
         Ok(())
     }
 }
@@ -155,7 +158,7 @@ impl Core {
         let mut blocks = Blocks::holding((range.end - range.start) as usize, head, data);
         let mut inline_tail = None;
         if !aligned {
-            let size = self.store.lock().image.tree.get(ino)?.record.size;
+            let size = self.store.lock().namespace().inode(ino)?.record.size;
             let last = blocks.len() - 1;
             if head > 0 {
                 blocks[0].0[..head]
@@ -176,49 +179,46 @@ impl Core {
         let mut store = self.begin_with(|store| {
             Ok(Need { overdraft, ..need_to_fill(store, ino, range.clone())? })
         })?;
-        let disk_bytes = self.queue.counters.get(Counter::DiskBytes);
-        store.write(&blocks);
-        let went_to_disk = self.queue.counters.get(Counter::DiskBytes) != disk_bytes;
+        let route = store.write(&blocks);
         if let Some(bytes) = &inline_tail {
             store.write_inline(ino, range.end - 1, bytes);
         }
-        if touch || end > store.image.tree.get(ino)?.record.size {
-            let record = store.edit(ino);
-            record.size = record.size.max(end);
-            if touch {
-                record.mtime = Timestamp::now();
-                record.ctime = record.mtime;
-            }
+        if touch || end > store.namespace().inode(ino)?.record.size {
+            store.edit(ino, |record| {
+                record.size = record.size.max(end);
+                if touch {
+                    record.mtime = Timestamp::now();
+                    record.ctime = record.mtime;
+                }
+            });
         }
         let placed = blocks.range().start * BLOCK_BYTES..blocks.range().end * BLOCK_BYTES;
         let supplied = end.min(placed.end).saturating_sub(offset);
         self.queue.counters.add(Counter::UserBytes, data.len() as u64);
         self.queue.counters.add(Counter::PaddingBytes, placed.end - placed.start - supplied);
 
-        let crowded = store.has_too_much_inline();
+        let crowded = store.room().has_too_much_inline();
         drop(store);
         if crowded {
-            // The write has happened. Whatever stops this will be met again by the next one.
+            // The write itself has succeeded, so an error here is left for the next write to report.
             let need = Need { extents: 1, ..Need::NOTHING };
             if let Ok(mut store) = self.begin_with(|_| Ok(need)) {
                 store.evict_inline();
             }
         }
-        // Other files share the lock, and must not wait for the disk.
+        // Other files share the lock, and must not wait for this write's device.
         drop(file);
-        if went_to_disk {
-            self.pace_disk_writer();
-        }
+        self.pace_route(route);
         Ok(())
     }
 
     /// Begins a transaction in which the file has no data beyond `size`. The caller holds the
     /// file's lock, and sets the size.
-    pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<Transaction<'_>> {
+    pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<Admitted<'_>> {
         checked_range(size, 0)?;
         let edges = self.zeroed_edges(ino, size..blocks_for(size) * BLOCK_BYTES)?;
         let mut store = self.begin_with(|store| {
-            store.image.tree.get(ino)?.file()?;
+            store.namespace().file(ino)?;
             Ok(Need { extents: 2 * edges.len() as u64, ..Need::NOTHING })
         })?;
         edges.iter().for_each(|edge| self.write_edge(&mut store, edge));
@@ -252,12 +252,13 @@ impl Core {
     /// Whether a block may have bytes to zero from `offset` within it. A lost one stays lost.
     fn has_data(&self, ino: Ino, block: u64, offset: usize) -> Result<bool> {
         let store = self.store.lock();
-        let inode = store.image.tree.get(ino)?;
-        let mapped = inode.file()?.at(block).is_some_and(|extent| extent.place != Place::Lost);
+        let inode = store.namespace().file(ino)?;
+        let extent = store.namespace().first_extent(ino, block..block + 1)?;
+        let mapped = extent.is_some_and(|extent| extent.place != Place::Lost);
         Ok(mapped && block * BLOCK_BYTES + (offset as u64) < inode.record.size)
     }
 
-    fn write_edge(&self, store: &mut Store, edge: &FileBlocks) {
+    fn write_edge(&self, store: &mut Transaction<'_>, edge: &FileBlocks) {
         store.write(edge);
         self.queue.counters.add(Counter::PaddingBytes, BLOCK_BYTES);
     }

@@ -4,8 +4,8 @@ use super::{Volume, acl};
 use crate::error::{Error, Result};
 use crate::format::op::{Op, Timestamp};
 use crate::format::{MAX_NAME_BYTES, MAX_XATTR_BYTES};
+use crate::meta::allocator::Need;
 use crate::meta::pin;
-use crate::meta::room::Need;
 use crate::meta::tree::entry_cost;
 use crate::units::Ino;
 
@@ -28,13 +28,12 @@ impl Volume {
     /// The value of an extended attribute.
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         let store = self.core.store.lock();
-        store.image.tree.get(ino)?.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
+        store.namespace().xattr(ino, name)?.map(|value| value.to_vec()).ok_or(Error::NoAttribute)
     }
 
     /// The names of an inode's extended attributes, in order.
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let store = self.core.store.lock();
-        Ok(store.image.tree.get(ino)?.xattrs().map(|(name, _)| name.to_vec()).collect())
+        self.core.store.lock().namespace().xattr_names(ino)
     }
 
     /// Sets an extended attribute. `system.posix_acl_access` and `system.posix_acl_default` are
@@ -71,20 +70,21 @@ impl Volume {
             return self.set_acl(ino, name, value, true);
         }
         let mut store = self.core.begin_with(|store| {
-            let inode = store.image.tree.get(ino)?;
-            let listed = || inode.xattrs().map(|(name, _)| name.len() + 1).sum::<usize>();
-            let old = match (inode.xattr(name), mode) {
+            let namespace = store.namespace();
+            let old = match (namespace.xattr(ino, name)?, mode) {
                 (Some(_), XattrMode::Create) => return Err(Error::Exists),
                 (None, XattrMode::Replace) => return Err(Error::NoAttribute),
-                (None, _) if listed() + name.len() >= MAX_LIST_BYTES => return Err(Error::NoSpace),
+                (None, _) if namespace.xattr_list_bytes(ino)? + name.len() >= MAX_LIST_BYTES => {
+                    return Err(Error::NoSpace);
+                }
                 (old, _) => old,
             };
             let cost = |value: Option<&[u8]>| value.map_or(0, |value| entry_cost(name, value));
-            Ok(Need::named(cost(value).saturating_sub(cost(old))))
+            Ok(Need::named(cost(value).saturating_sub(cost(old.as_deref()))))
         })?;
         let (name, value) = (name.to_vec().into(), value.map(|value| value.to_vec().into()));
         store.record(&Op::Xattr { ino, name, value });
-        store.edit(ino).ctime = Timestamp::now();
+        store.edit(ino, |record| record.ctime = Timestamp::now());
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 
-use super::table::{Pin, ZoneTable};
+use super::table::{Lease, ZoneTable};
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::device::queue::Queue;
@@ -14,7 +14,7 @@ use crate::format::page::{self, Soundness};
 use crate::format::summary::{self, PAGE_OWNERS, ZoneLayout};
 use crate::units::{BlockAddr, ZoneId};
 
-/// A summary on the device. Whoever reads it holds a pin on its zone.
+/// A summary on the device. Whoever reads it holds a lease on its zone.
 #[derive(Clone, Copy, Debug)]
 pub struct Summary {
     pub layout: ZoneLayout,
@@ -116,11 +116,11 @@ impl ChecksumCache {
     }
 }
 
-/// Where the owners of a data zone's blocks are to be found. It pins the zone.
+/// Where the owners of a data zone's blocks are to be found. It holds a lease on the zone.
 pub struct ZoneOwners {
     source: Source,
     met_damage: Cell<bool>,
-    _pin: Pin,
+    lease: Lease,
 }
 
 enum Source {
@@ -141,7 +141,7 @@ impl ZoneOwners {
                 Source::Memory { first: at.offset, owners }
             }
         };
-        ZoneOwners { source, met_damage: false.into(), _pin: zones.pin(at.zone) }
+        ZoneOwners { source, met_damage: false.into(), lease: zones.lease(at.zone) }
     }
 
     /// Prepares to look up the blocks of one summary page, the first of which it also returns.
@@ -156,6 +156,10 @@ impl ZoneOwners {
             Source::Device(summary) => summary.page(queue, page),
             Source::Memory { owners, .. } => Some(owners.clone()),
         }
+    }
+
+    pub fn into_lease(self) -> Lease {
+        self.lease
     }
 
     /// The summary, if looking up checksums has found it damaged.

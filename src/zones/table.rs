@@ -1,7 +1,7 @@
 //! What each zone is used for, how much of it is live, and when it may be used again.
 //!
 //! A data zone goes `Free` → `Open` → `Sealed` → `Dead` → `Free`. It leaves `Dead` only when the
-//! commit that emptied it is confirmed by a durable one and no read holds a [`Pin`] on it. Until
+//! commit that emptied it is confirmed by a durable one and no read holds a [`Lease`] on it. Until
 //! then recovery may verify its data, or return to a state that maps it.
 
 use std::cell::Cell;
@@ -68,7 +68,7 @@ pub struct Sealed {
 }
 
 /// Keeps a zone from being reset while a read is in flight.
-pub struct Pin {
+pub struct Lease {
     _zone: Arc<()>,
 }
 
@@ -78,7 +78,7 @@ pub type HeldOwners = BTreeMap<ZoneId, Arc<Vec<Owner>>>;
 pub struct ZoneTable {
     pub layout: ZoneLayout,
     zones: Vec<Zone>,
-    pins: Vec<Arc<()>>,
+    leases: Vec<Arc<()>>,
     fast_zones: u32,
     /// By tier. Ordered by resets, so that the least worn zone is taken first.
     free: [BTreeSet<(u32, ZoneId)>; 2],
@@ -117,7 +117,7 @@ impl ZoneTable {
         }
         ZoneTable {
             layout,
-            pins: zones.iter().map(|_| Arc::new(())).collect(),
+            leases: zones.iter().map(|_| Arc::new(())).collect(),
             fast_zones,
             free,
             dead_on_disk: 0,
@@ -135,6 +135,12 @@ impl ZoneTable {
     pub fn iter(&self) -> impl Iterator<Item = (ZoneId, &Zone)> {
         self.scans.set(self.scans.get() + 1);
         (0..).map(ZoneId).zip(&self.zones)
+    }
+
+    /// Up to `limit` zones from `first` on.
+    pub fn part(&self, first: ZoneId, limit: usize) -> &[Zone] {
+        let rest = self.zones.get(first.index()..).unwrap_or_default();
+        &rest[..limit.min(rest.len())]
     }
 
     /// How often [`ZoneTable::iter`] has been called.
@@ -196,8 +202,8 @@ impl ZoneTable {
         self.owners.keys().copied().filter(|&id| self[id].role == Role::Sealed)
     }
 
-    pub fn pin(&self, id: ZoneId) -> Pin {
-        Pin { _zone: self.pins[id.index()].clone() }
+    pub fn lease(&self, id: ZoneId) -> Lease {
+        Lease { _zone: self.leases[id.index()].clone() }
     }
 
     pub fn view(&self, id: ZoneId) -> ZoneView {
@@ -206,18 +212,28 @@ impl ZoneTable {
         ZoneView { id, class, blocks, live, opened, sealed, last_death, note, resets }
     }
 
-    /// The free zone that should be used next: the device's own, if it has one.
-    pub fn next_free(&self, tier: Tier) -> Option<ZoneId> {
+    /// The free zone that should be used next.
+    pub fn next_free(&self) -> Option<ZoneId> {
+        self.next_free_on(Tier::Fast)
+    }
+
+    /// The same, from this device if it has one.
+    pub fn next_free_on(&self, tier: Tier) -> Option<ZoneId> {
         let (own, other) = (&self.free[tier as usize], &self.free[1 - tier as usize]);
         own.first().or_else(|| other.first()).map(|&(_, id)| id)
     }
 
     /// The free zone that metadata should use next. Under an image file, a flush is quicker where the
     /// host has nothing left to allocate, so a zone is used a few times before a new one is begun.
-    pub fn next_free_for_metadata(&self, tier: Tier) -> Option<ZoneId> {
+    pub fn next_free_for_metadata(&self) -> Option<ZoneId> {
+        self.next_free_for_metadata_on(Tier::Fast)
+    }
+
+    /// The same, from this device if it has one.
+    pub fn next_free_for_metadata_on(&self, tier: Tier) -> Option<ZoneId> {
         let little_worn = (1, ZoneId(0))..(METADATA_REUSES, ZoneId(0));
         let used = self.free[tier as usize].range(little_worn).next();
-        used.map(|&(_, id)| id).or_else(|| self.next_free(tier))
+        used.map(|&(_, id)| id).or_else(|| self.next_free_on(tier))
     }
 
     /// Puts a zone that holds nothing to a new use. The caller resets it.
@@ -262,7 +278,7 @@ impl ZoneTable {
         let mut released = Vec::new();
         if self.dead.front().is_some_and(|&(_, emptied)| emptied < confirmed) {
             self.dead.retain(|&(id, emptied)| {
-                let ready = emptied < confirmed && Arc::strong_count(&self.pins[id.index()]) == 1;
+                let ready = emptied < confirmed && Arc::strong_count(&self.leases[id.index()]) == 1;
                 released.extend(ready.then_some(id));
                 !ready
             });
@@ -272,7 +288,7 @@ impl ZoneTable {
         views
     }
 
-    /// Frees every sealed zone that holds nothing live. This is for an image that is anchored, and
+    /// Frees every sealed zone that holds nothing live. This is for metadata that is anchored, and
     /// so depends on no commit.
     pub fn release_empty(&mut self) {
         for id in (0..self.zones.len() as u32).map(ZoneId) {

@@ -78,10 +78,11 @@ fn the_image_is_left_out_of_a_tree_that_holds_it_and_the_policies_stay() {
 fn hints<const N: usize>(scratch: &Scratch, names: [&str; N]) -> [Option<u8>; N] {
     let medium = Medium::open(&scratch.image(), Access::Read, None).unwrap();
     let queue = Queue::new(anchors::open_device(medium).unwrap());
-    let tree =
-        recovery::recover(&queue, &recovery::read_anchors(&queue).unwrap()).unwrap().image.tree;
-    let db = tree.find(Ino::ROOT, b"db").unwrap().unwrap();
-    names.map(|name| Some(tree.get(tree.find(db, name.as_bytes()).unwrap()?).unwrap().record.hint))
+    let recovered = recovery::recover(&queue, &recovery::read_anchors(&queue).unwrap()).unwrap();
+    let namespace = recovered.metadata.namespace();
+    let db = namespace.find(Ino::ROOT, b"db").unwrap().unwrap();
+    let hint = |ino| namespace.inode(ino).unwrap().record.hint;
+    names.map(|name| namespace.find(db, name.as_bytes()).unwrap().map(hint))
 }
 
 #[test]

@@ -15,7 +15,7 @@ use zonal::format::op::{Op, ZoneState};
 use zonal::format::page;
 use zonal::format::summary::{self, ZoneLayout};
 use zonal::meta::anchors::Anchors;
-use zonal::meta::checkpoint::Snapshot;
+use zonal::meta::checkpoint::PendingCheckpoint;
 use zonal::meta::recovery;
 use zonal::units::{Block, ZoneId};
 use zonal::volume::ScrubCursor;
@@ -245,12 +245,13 @@ fn forged_volumes_are_refused_or_usable_and_repair_leaves_them_clean() {
 fn a_checkpoint_that_outgrows_its_zones_is_an_error() {
     let device = rig::formatted(0);
     let queue = Queue::new(device.attach());
-    let mut image = recovery::recover(&queue, &Anchors::read(&queue).unwrap()).unwrap().image;
+    let mut metadata = recovery::recover(&queue, &Anchors::read(&queue).unwrap()).unwrap().metadata;
     for name in 0..3 {
-        image.tree.set_xattr(Ino::ROOT, &[name], Some(&[7; 60_000])).unwrap();
+        let (name, value) = (vec![name].into(), Some(vec![7; 60_000].into()));
+        metadata.apply(&Op::Xattr { ino: Ino::ROOT, name, value }).unwrap();
     }
     let one_zone = CheckpointRef { zones: vec![ZoneId(100)], ..CheckpointRef::default() };
-    let written = Snapshot::of(&image, one_zone).write(&queue);
+    let written = PendingCheckpoint::of(&metadata, one_zone).write(&queue);
     assert!(matches!(written, Err(zonal::Error::Damaged(_))));
 }
 

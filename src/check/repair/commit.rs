@@ -1,4 +1,4 @@
-//! Turns the mended draft into an image, and makes that the volume.
+//! Turns the mended draft into metadata, and makes that the volume.
 
 use std::collections::BTreeSet;
 
@@ -13,15 +13,15 @@ use crate::format::anchor::Root;
 use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{Op, Place, Policies, ZoneRecord, ZoneState};
 use crate::meta::anchors::Anchors;
-use crate::meta::checkpoint::Snapshot;
-use crate::meta::image::Image;
+use crate::meta::checkpoint::PendingCheckpoint;
 use crate::meta::inode::FileKind;
+use crate::meta::metadata::Metadata;
 use crate::meta::structure;
 use crate::policy::placement::MAX_SAVED_BYTES;
 use crate::units::{Lsn, ZoneId};
 use crate::zones::table::{Health, Role};
 
-/// Zones that the image has no use for, and that the damaged volume still has.
+/// Zones that the metadata has no use for, and that the damaged volume still has.
 #[derive(Default)]
 pub struct Spared {
     /// The repair was worked out from these, so a second attempt needs them.
@@ -30,73 +30,76 @@ pub struct Spared {
     pub useful: BTreeSet<ZoneId>,
 }
 
-/// Builds the image with the operations of a checkpoint, which check everything once more.
-pub fn image(source: &Source<'_>, draft: &Draft) -> Result<Image> {
-    let mut image = source.empty_image();
+/// Builds the metadata with the operations of a checkpoint, which check everything once more.
+pub fn metadata(source: &Source<'_>, draft: &Draft) -> Result<Metadata> {
+    let mut metadata = source.empty_metadata();
     let mut counters = draft.counters.clone();
     counters.resize(COUNTERS, 0);
     counters.iter_mut().zip(&source.anchor.counters).for_each(|(a, &b)| *a = b.max(*a));
-    image.apply(&Op::Progress { now: draft.now, next_ino: draft.next_ino, counters })?;
+    metadata.apply(&Op::Progress { now: draft.now, next_ino: draft.next_ino, counters })?;
     let Policies { placement, victim, saved } = &draft.policies;
     if saved.len() <= MAX_SAVED_BYTES && placement.len() + victim.len() <= MAX_NAME_BYTES {
-        image.policies = draft.policies.clone();
+        metadata.policies = draft.policies.clone();
     }
-    image.when.commit = Lsn(draft.lsn.0 + 1);
+    metadata.when.commit = Lsn(draft.lsn.0 + 1);
 
     let used: BTreeSet<ZoneId> = draft.placed().iter().map(|extent| extent.at.zone).collect();
-    let mut streams = Tier::BOTH.map(|tier| image.budget.streams_on(tier));
+    let mut streams = Tier::BOTH.map(|tier| metadata.budget.streams_on(tier));
     for (&id, zone) in &draft.zones {
-        let streams = &mut streams[image.zones.tier(id) as usize];
+        let streams = &mut streams[metadata.zones.tier(id) as usize];
         let state = match zone.record.state {
             _ if !used.contains(&id) => ZoneState::Free,
             ZoneState::Open if *streams == 0 => ZoneState::Sealed { summary: None },
             state => state,
         };
         *streams -= u8::from(state == ZoneState::Open);
-        image.apply(&Op::Zone(ZoneRecord { state, ..zone.record }))?;
+        metadata.apply(&Op::Zone(ZoneRecord { state, ..zone.record }))?;
         if matches!(state, ZoneState::Open | ZoneState::Sealed { summary: None }) {
-            image.apply(&Op::Owners { zone: id, owners: zone.owners.clone() })?;
+            metadata.apply(&Op::Owners { zone: id, owners: zone.owners.clone() })?;
         }
     }
     for (&ino, node) in &draft.nodes {
-        image.apply(&Op::Inode(node.record.expect("every inode has been given a record")))?;
+        metadata.apply(&Op::Inode(node.record.expect("every inode has been given a record")))?;
         for (name, value) in &node.xattrs {
-            image.tree.set_xattr(ino, name, Some(value))?;
+            let (name, value) = (name.to_vec().into(), Some(value.to_vec().into()));
+            metadata.apply(&Op::Xattr { ino, name, value })?;
         }
         for (name, &child) in &node.entries {
-            image.tree.link(ino, name, child)?;
+            metadata.apply(&Op::Link { directory: ino, name: name.to_vec().into(), ino: child })?;
         }
         if node.kind() == Some(FileKind::Symlink) {
-            image.tree.set_target(ino, &node.target)?;
+            metadata.apply(&Op::Target { ino, target: node.target.to_vec().into() })?;
         }
         let extents = node.extents.extents().filter(|extent| extent.place != Place::Inline);
-        image.apply(&Op::Map { ino, extents: extents.collect() })?;
+        metadata.apply(&Op::Map { ino, extents: extents.collect() })?;
         for (&block, bytes) in &node.inline {
-            image.apply(&Op::Inline { ino, block, keep: 0, bytes: bytes.clone().into() })?;
+            metadata.apply(&Op::Inline { ino, block, keep: 0, bytes: bytes.clone().into() })?;
         }
     }
-    match structure::check(&image).first() {
+    match structure::check(&metadata).first() {
         Some(flaw) => Err(Error::damaged(format!("the repair would leave a flaw: {flaw}"))),
-        None => Ok(image),
+        None => Ok(metadata),
     }
 }
 
-/// Writes the image as a checkpoint, in zones that neither it nor the damaged volume depends on.
-pub fn write(source: &Source<'_>, mut image: Image, spared: &Spared) -> Result<Root> {
-    let stranded = image.zones.stranded().count();
-    let blocks = image.budget.checkpoint_blocks(image.tree.totals().checkpoint_bytes(), stranded);
-    let wanted = image.budget.zones_for(blocks) as usize;
-    let free = image.zones.iter().filter(|(id, zone)| {
+/// Writes the metadata as a checkpoint, in zones that neither it nor the damaged volume depends on.
+pub fn write(source: &Source<'_>, mut metadata: Metadata, spared: &Spared) -> Result<Root> {
+    let stranded = metadata.zones.stranded().count();
+    let blocks = metadata
+        .budget
+        .checkpoint_blocks(metadata.namespace().totals().checkpoint_bytes(), stranded);
+    let wanted = metadata.budget.zones_for(blocks) as usize;
+    let free = metadata.zones.iter().filter(|(id, zone)| {
         (zone.role, zone.health) == (Role::Free, Health::Good) && !spared.needed.contains(id)
     });
     let mut free: Vec<_> =
         free.map(|(id, zone)| (spared.useful.contains(&id), zone.resets, id)).collect();
     free.sort_unstable();
     // The fast device comes first, but for the zones that the next journal will need there.
-    let journal = image.budget.journal_zones(blocks) as usize;
-    let room = image.zones.free_on(Tier::Fast).saturating_sub(journal);
+    let journal = metadata.budget.journal_zones(blocks) as usize;
+    let room = metadata.zones.free_on(Tier::Fast).saturating_sub(journal);
     let (mut fast, disk): (Vec<_>, Vec<_>) =
-        free.into_iter().partition(|&(.., id)| image.zones.tier(id) == Tier::Fast);
+        free.into_iter().partition(|&(.., id)| metadata.zones.tier(id) == Tier::Fast);
     let journals = fast.split_off(room.min(fast.len()));
     let mut preferred = [fast, disk].concat();
     preferred.sort_by_key(|&(useful, ..)| useful);
@@ -105,18 +108,19 @@ pub fn write(source: &Source<'_>, mut image: Image, spared: &Spared) -> Result<R
     if zones.len() < wanted {
         return Err(Error::damaged("too few zones are free for a repair; copy the volume off"));
     }
-    zones.iter().try_for_each(|&zone| image.zones.take(zone, Role::Checkpoint))?;
+    zones.iter().try_for_each(|&zone| metadata.zones.take(zone, Role::Checkpoint))?;
 
     // Whatever else is active holds a slot that will be needed.
-    for ((id, zone), report) in image.zones.iter().zip(&source.report) {
+    for ((id, zone), report) in metadata.zones.iter().zip(&source.report) {
         if is_active(report.condition) && zone.role != Role::Open {
             source.queue.finish(id);
         }
     }
-    source.queue.counters.carry_over(&image.counters);
+    source.queue.counters.carry_over(&metadata.counters);
     let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-    let checkpoint = CheckpointRef { salt: high ^ low, lsn: image.when.commit, blocks: 0, zones };
-    Snapshot::of(&image, checkpoint).write(source.queue)
+    let checkpoint =
+        CheckpointRef { salt: high ^ low, lsn: metadata.when.commit, blocks: 0, zones };
+    PendingCheckpoint::of(&metadata, checkpoint).write(source.queue)
 }
 
 fn is_active(condition: Condition) -> bool {

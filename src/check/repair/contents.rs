@@ -19,8 +19,8 @@ pub fn settle(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: P
         trim(node);
     }
     verify(source, draft, older, progress);
-    let image = source.empty_image();
-    fill_doubts(draft, image.budget.capacity(0), image.budget.device_blocks());
+    let metadata = source.empty_metadata();
+    fill_doubts(draft, metadata.budget.capacity(0), metadata.budget.device_blocks());
 }
 
 /// The bytes that a file has or, if its record is lost or old, that its extents reach to.

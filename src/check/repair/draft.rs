@@ -1,4 +1,4 @@
-//! The volume as far as it is known. Unlike an image, a draft takes operations with others missing
+//! The volume as far as it is known. Unlike metadata, a draft takes operations with others missing
 //! between them, keeps no accounts, and remembers what the missing ones put in doubt.
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -51,7 +51,7 @@ pub fn apply(
     if let Some(until) = until {
         pages.split_off(&until);
     }
-    let (confirmed, empty) = (until.unwrap_or(confirmed), source.empty_image());
+    let (confirmed, empty) = (until.unwrap_or(confirmed), source.empty_metadata());
     let (mut next, mut at) = (start.lsn, start.at);
     // The commit being gathered, which is `None` while pages of a lost one go by.
     let mut commit = Some(Vec::new());

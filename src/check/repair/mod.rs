@@ -1,4 +1,4 @@
-//! Repair: builds a sound image in memory from whatever can be read, and commits it.
+//! Repair: builds sound metadata in memory from whatever can be read, and commits it.
 //!
 //! Invariants:
 //! - Nothing that the repair was worked out from is overwritten before the anchors name its result.
@@ -26,7 +26,7 @@ use crate::error::{Error, Result};
 use crate::format::anchor::Anchor;
 use crate::format::op::ZoneState;
 use crate::meta::anchors::Anchors;
-use crate::meta::image::Image;
+use crate::meta::metadata::Metadata;
 use crate::meta::recovery;
 use crate::units::{Lsn, ZoneId};
 
@@ -46,21 +46,21 @@ struct Source<'a> {
 }
 
 impl Source<'_> {
-    fn empty_image(&self) -> Image {
-        Image::new(&self.anchor.superblock, &self.report)
+    fn empty_metadata(&self) -> Metadata {
+        Metadata::new(&self.anchor.superblock, &self.report)
     }
 }
 
 /// What a repair did, for its report.
 #[derive(Default)]
-struct Log {
+struct Outcome {
     notes: Vec<String>,
     damaged_files: Vec<DamagedFile>,
     /// Whether anything was given up, or may have been.
     lossy: bool,
 }
 
-impl Log {
+impl Outcome {
     fn loss(&mut self, note: String) {
         self.lossy = true;
         self.notes.push(note);
@@ -80,13 +80,13 @@ pub fn repair(
     if report.problems.is_empty() && superblock.is_empty() {
         return Ok(report);
     }
-    let mut log = Log::default();
+    let mut outcome = Outcome::default();
     let damaged_copies = superblock.iter().filter(|finding| finding.is_damage()).count();
     let only_superblock = report.problems.len() == damaged_copies;
-    match mend(&queue, permit, only_superblock, &mut log, progress) {
+    match mend(&queue, permit, only_superblock, &mut outcome, progress) {
         Ok(()) => {}
-        Err(Error::Damaged(obstacle)) => {
-            report.notes.push(format!("nothing was changed: {obstacle}"));
+        Err(Error::Damaged(reason)) => {
+            report.notes.push(format!("nothing was changed: {reason}"));
             return Ok(report);
         }
         Err(other) => return Err(other),
@@ -94,11 +94,11 @@ pub fn repair(
     let mut after = examine(&queue, Depth::Metadata, progress)?.report;
     let torn = superblock.iter().filter(|finding| !finding.is_damage());
     after.repaired = torn.map(ToString::to_string).chain(report.problems).collect();
-    after.notes.append(&mut log.notes);
+    after.notes.append(&mut outcome.notes);
     if only_superblock {
         after.verified_bytes = report.verified_bytes;
     } else {
-        (after.verified_bytes, after.damaged_files) = (after.live_bytes, log.damaged_files);
+        (after.verified_bytes, after.damaged_files) = (after.live_bytes, outcome.damaged_files);
     }
     Ok(after)
 }
@@ -108,7 +108,7 @@ fn mend(
     queue: &Queue,
     permit: Permit,
     only_superblock: bool,
-    log: &mut Log,
+    outcome: &mut Outcome,
     progress: Progress<'_>,
 ) -> Result<()> {
     let mut anchors = Anchors::read(queue)
@@ -120,21 +120,21 @@ fn mend(
         commit::free_a_slot(&source);
         return anchors.update(queue, anchors.newest.current.clone());
     }
-    let (image, spared) = rebuild(&source, log, progress)?;
+    let (metadata, spared) = rebuild(&source, outcome, progress)?;
     // Blocks that cannot be read are given up only if every device still answers.
     recovery::read_anchors(queue)?;
-    if log.lossy && permit == Permit::Lossless {
+    if outcome.lossy && permit == Permit::Lossless {
         return Err(Error::damaged("a repair would give up data; run fsck-zonal -y to make it"));
     }
-    let root = commit::write(&source, image, &spared)?;
+    let root = commit::write(&source, metadata, &spared)?;
     commit::anchor(queue, &mut anchors, root)
 }
 
-/// The image that a repair would commit, and the files that it would list. Nothing is written.
-pub fn salvage(queue: &Queue, anchors: &Anchors) -> Result<(Image, Vec<DamagedFile>)> {
-    let mut log = Log::default();
-    let (image, _) = rebuild(&source(queue, &anchors.newest)?, &mut log, &mut |_, _| {})?;
-    Ok((image, log.damaged_files))
+/// The metadata that a repair would commit, and the files that it would list. Nothing is written.
+pub fn salvage(queue: &Queue, anchors: &Anchors) -> Result<(Metadata, Vec<DamagedFile>)> {
+    let mut outcome = Outcome::default();
+    let (metadata, _) = rebuild(&source(queue, &anchors.newest)?, &mut outcome, &mut |_, _| {})?;
+    Ok((metadata, outcome.damaged_files))
 }
 
 fn source<'a>(queue: &'a Queue, anchor: &'a Anchor) -> Result<Source<'a>> {
@@ -159,7 +159,11 @@ fn check_writable(Source { anchor, report, .. }: &Source<'_>) -> Result<()> {
     Ok(())
 }
 
-fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result<(Image, Spared)> {
+fn rebuild(
+    source: &Source<'_>,
+    outcome: &mut Outcome,
+    progress: Progress<'_>,
+) -> Result<(Metadata, Spared)> {
     let current = &source.anchor.current;
     let mut spared = Spared::default();
     spared.needed.extend(&current.checkpoint.zones);
@@ -169,10 +173,12 @@ fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result
     if !draft.whole {
         spared.needed.append(&mut spared.useful);
         if older.whole {
-            log.notes.push("rebuilt the checkpoint from the one before it and its journal".into());
+            outcome
+                .notes
+                .push("rebuilt the checkpoint from the one before it and its journal".into());
             draft = std::mem::replace(&mut older, Draft::new(source));
         } else {
-            log.loss("part of the checkpoint is lost, with names and attributes in it".into());
+            outcome.loss("part of the checkpoint is lost, with names and attributes in it".into());
             summaries::find_extents(source, &mut draft);
         }
     }
@@ -180,7 +186,7 @@ fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result
         let read = journal::apply(source, start, None, &mut draft);
         spared.needed.extend(read.zones);
         for at in read.gaps {
-            log.loss(format!(
+            outcome.loss(format!(
                 "changes in the journal at {at} are lost; a file that only they changed may be as \
                  it was before them, or missing"
             ));
@@ -195,9 +201,9 @@ fn rebuild(source: &Source<'_>, log: &mut Log, progress: Progress<'_>) -> Result
 
     let lost_before = draft.lost_blocks();
     contents::settle(source, &mut draft, &older, progress);
-    log.lossy |= draft.lost_blocks() != lost_before;
-    names::mend(&mut draft, &older, log);
-    Ok((commit::image(source, &draft)?, spared))
+    outcome.lossy |= draft.lost_blocks() != lost_before;
+    names::mend(&mut draft, &older, outcome);
+    Ok((commit::metadata(source, &draft)?, spared))
 }
 
 /// The state at the current checkpoint, as far as the checkpoint before it and the journal between

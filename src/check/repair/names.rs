@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::draft::{Draft, Node};
-use super::{Log, contents};
+use super::{Outcome, contents};
 use crate::check::paths::{self, Paths};
 use crate::check::{DamagedFile, Fate};
 use crate::format::NUMBER_LIMIT;
@@ -15,12 +15,12 @@ const LOST_AND_FOUND: &[u8] = b"lost+found";
 /// Inode numbers that are left out after metadata was lost, since it may have used some.
 const SKIPPED_NUMBERS: u64 = 1 << 20;
 
-pub fn mend(draft: &mut Draft, older: &Draft, log: &mut Log) {
+pub fn mend(draft: &mut Draft, older: &Draft, outcome: &mut Outcome) {
     let highest = draft.nodes.keys().next_back().map_or(0, |ino| ino.0);
     let skipped = if draft.whole { 0 } else { SKIPPED_NUMBERS };
     draft.next_ino = Ino((draft.next_ino.0.max(highest + 1) + skipped).min(NUMBER_LIMIT));
 
-    make_records(draft, log);
+    make_records(draft, outcome);
     borrow_entries(draft, older);
     let mut former = paths_in(draft);
     for (directory, name, ino) in &draft.hearsay {
@@ -30,14 +30,14 @@ pub fn mend(draft: &mut Draft, older: &Draft, log: &mut Log) {
         node.entries.iter().for_each(|(name, &ino)| former.add(directory, name, ino));
     }
     let gone = drop_bad_entries(draft);
-    log.lossy |= !gone.is_empty();
-    let moved = adopt_orphans(draft, &former, log);
+    outcome.lossy |= !gone.is_empty();
+    let moved = adopt_orphans(draft, &former, outcome);
     count_links(draft);
 
     let present = paths_in(draft);
     let mut list = |ino: Ino, lost_bytes, fate| {
         let path = if fate == Fate::Kept { &present } else { &former }.display(ino);
-        log.damaged_files.push(DamagedFile { path, inode: ino.0, lost_bytes, fate });
+        outcome.damaged_files.push(DamagedFile { path, inode: ino.0, lost_bytes, fate });
     };
     for (&ino, node) in &draft.nodes {
         let lost_bytes = node.lost_blocks() * BLOCK_BYTES;
@@ -49,7 +49,7 @@ pub fn mend(draft: &mut Draft, older: &Draft, log: &mut Log) {
     }
     gone.into_iter().for_each(|ino| list(ino, 0, Fate::Gone));
     for ino in moved.into_iter().filter(|ino| !draft.nodes[ino].suspect) {
-        log.notes.push(format!("inode {ino} had no name, and is now {}", present.display(ino)));
+        outcome.notes.push(format!("inode {ino} had no name, and is now {}", present.display(ino)));
     }
 }
 
@@ -83,7 +83,7 @@ fn owner(draft: &Draft) -> (u32, u32) {
 }
 
 /// Gives a record to each inode that is known only by its contents or by its children.
-fn make_records(draft: &mut Draft, log: &mut Log) {
+fn make_records(draft: &mut Draft, outcome: &mut Outcome) {
     if draft.nodes.get(&Ino::ROOT).is_some_and(|root| root.record.is_some() && !is_directory(root))
     {
         draft.nodes.remove(&Ino::ROOT);
@@ -99,7 +99,7 @@ fn make_records(draft: &mut Draft, log: &mut Log) {
     draft.nodes.retain(|&ino, node| {
         if node.record.is_none() {
             let (kind, size) = if parents.contains(&ino) || !node.entries.is_empty() {
-                log.loss(format!(
+                outcome.loss(format!(
                     "directory {ino} has lost its owner and mode, and is now private"
                 ));
                 node.unmap(0..NUMBER_LIMIT);
@@ -185,7 +185,7 @@ fn visit(draft: &Draft, from: Ino, reached: &mut HashSet<Ino>) {
 
 /// Puts whatever no path leads to in lost+found, and returns it. An inode that had lost its last
 /// link is deleted, as a mount would do.
-fn adopt_orphans(draft: &mut Draft, former: &Paths, log: &mut Log) -> Vec<Ino> {
+fn adopt_orphans(draft: &mut Draft, former: &Paths, outcome: &mut Outcome) -> Vec<Ino> {
     let mut holders: HashMap<Ino, Ino> = HashMap::new();
     for (&directory, node) in &draft.nodes {
         holders.extend(node.entries.values().map(|&ino| (ino, directory)));
@@ -215,7 +215,7 @@ fn adopt_orphans(draft: &mut Draft, former: &Paths, log: &mut Log) -> Vec<Ino> {
     if !orphans.is_empty() {
         let mut shelter = Shelter::new(draft, &orphans);
         orphans.iter().for_each(|&ino| shelter.take_in(draft, ino, former));
-        log.lossy |= orphans.iter().any(|ino| draft.nodes[ino].suspect);
+        outcome.lossy |= orphans.iter().any(|ino| draft.nodes[ino].suspect);
     }
     orphans
 }

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use nix::errno::Errno;
 
 use self::stream::Stream;
-use super::ruled::Store;
+use super::ruled::Storage;
 use super::{Access, Backend, Geometry, file};
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Block, BlockAddr, ZoneId};
 
@@ -70,7 +70,7 @@ impl PmemStore {
     }
 }
 
-impl Store for PmemStore {
+impl Storage for PmemStore {
     const BACKEND: Backend = Backend::Pmem;
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {

@@ -11,7 +11,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use self::ioctl::{Action, KernelZone};
-use super::ruled::{Ruled, Store};
+use super::ruled::{Ruled, Storage};
 use super::rules::{Rules, Zone};
 use super::sysfs::Disk;
 use super::{Access, Backend, Condition, Geometry, OpenError, ZoneReport, blank, file};
@@ -207,7 +207,7 @@ impl ZbdStore {
     }
 }
 
-impl Store for ZbdStore {
+impl Storage for ZbdStore {
     const BACKEND: Backend = Backend::Zbd;
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {

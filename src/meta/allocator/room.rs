@@ -1,16 +1,25 @@
-//! Whether there is room for a change. The store only answers; the volume does the waiting.
+//! Whether there is room for a change. The allocator only answers; the volume does the waiting.
 //!
-//! Invariant: the free zones always suffice for the journal to reach its limit and for a
-//! checkpoint to be written, and for another after that. Only zones beyond those are *spare*.
+//! Invariant: there are always enough free zones for the journal to reach its limit and for two
+//! checkpoints to be written, one after the other. Only zones beyond those are *spare*.
 
-use super::image::Image;
-use super::journal::{Journal, MAX_UNFLUSHED_PAGES};
-use super::store::Store;
-use crate::format::anchor::Root;
+use super::metadata_zones::MetadataZones;
 use crate::format::journal::PAYLOAD;
 use crate::format::op::cost;
+use crate::meta::journal::{Journal, MAX_UNFLUSHED_PAGES};
+use crate::meta::log::Log;
+use crate::meta::metadata::Metadata;
 use crate::zones::budget::{GC_FLOOR, WRITER_FLOOR, metadata_charge};
 use crate::zones::table::{Health, Role};
+
+/// The options of a mount that the allocator follows.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// The bytes of memory beyond which no name or attribute is added.
+    pub memory_bytes: u64,
+    /// Whether freed zones are given back to the storage beneath.
+    pub discard: bool,
+}
 
 /// What a change may add to the volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,21 +57,31 @@ pub enum Shortage {
     Zones,
 }
 
-impl Store {
+/// Answers questions about space.
+pub struct Room<'a> {
+    pub(super) metadata: &'a Metadata,
+    pub(super) log: &'a Log,
+    pub(super) metadata_zones: &'a MetadataZones,
+    /// The blocks in the sort buffer.
+    pub(super) unplaced_blocks: u64,
+    pub memory_limit: u64,
+}
+
+impl Room<'_> {
     /// The blocks that users may fill.
     pub fn capacity(&self) -> u64 {
-        self.image.budget.capacity(self.image.zones.retired_zones())
+        self.metadata.budget.capacity(self.metadata.zones.retired_zones())
     }
 
     /// The blocks that may be filled by a change with or without the overdraft.
     pub fn limit(&self, overdraft: bool) -> u64 {
-        let Image { budget, zones, .. } = &self.image;
+        let Metadata { budget, zones, .. } = self.metadata;
         self.capacity() + if overdraft { budget.overdraft(zones.retired_zones()) } else { 0 }
     }
 
     /// The blocks that users would have filled after a change.
     pub fn used_after(&self, need: Need) -> u64 {
-        let totals = self.image.tree.totals();
+        let totals = self.metadata.tree.totals();
         totals.blocks + need.blocks + metadata_charge(totals.named_bytes + need.named_bytes)
     }
 
@@ -74,7 +93,7 @@ impl Store {
             Some(Shortage::Memory)
         } else if self.journal_is_full() {
             Some(Shortage::Journal)
-        } else if self.journal().is_some_and(|j| j.unflushed() >= MAX_UNFLUSHED_PAGES) {
+        } else if self.log.journal().is_some_and(|j| j.unflushed() >= MAX_UNFLUSHED_PAGES) {
             Some(Shortage::Flush)
         } else if need != Need::NOTHING && self.spare_after(need) < WRITER_FLOOR {
             Some(Shortage::Zones)
@@ -86,12 +105,12 @@ impl Store {
     /// The bytes of memory that the metadata may still grow by. Extents count, but are never
     /// refused: what `statfs` calls available can be written.
     pub fn spare_memory(&self) -> u64 {
-        self.memory_limit.saturating_sub(self.image.tree.totals().memory_bytes())
+        self.memory_limit.saturating_sub(self.metadata.tree.totals().memory_bytes())
     }
 
     /// The spare zones that a writer may count on after a change.
     pub fn spare_after(&self, need: Need) -> i64 {
-        let unadmitted = self.image.budget.unadmitted_bytes();
+        let unadmitted = self.metadata.budget.unadmitted_bytes();
         self.spare(need.named_bytes + need.extents * cost::EXTENT + unadmitted)
     }
 
@@ -101,43 +120,36 @@ impl Store {
         after >= self.spare_after(Need::NOTHING).min(GC_FLOOR)
     }
 
-    /// The spare zones, were the checkpoint to grow by `growth` bytes.
+    /// The zones that would be spare if the checkpoint grew by `growth` bytes.
     pub fn spare(&self, growth: u64) -> i64 {
-        let (budget, zones) = (&self.image.budget, &self.image.zones);
-        let held = self.checkpoint_zones.len() + self.journal().map_or(0, |j| j.zones().len());
-        let metadata =
-            budget.metadata_zones(self.checkpoint_blocks(growth).max(self.peak_checkpoint));
-        let unplaced = self.sort_buffer.len().div_ceil(budget.layout.data_blocks.into());
+        let (budget, zones) = (&self.metadata.budget, &self.metadata.zones);
+        let held = self.metadata_zones.checkpoints.len()
+            + self.log.journal().map_or(0, |j| j.zones().len());
+        let metadata = budget.metadata_zones(
+            self.checkpoint_blocks(growth).max(self.metadata_zones.peak_checkpoint),
+        );
+        let unplaced = self.unplaced_blocks.div_ceil(budget.layout.data_blocks.into());
         (zones.free_zones() + held) as i64 - (metadata + unplaced) as i64
     }
 
-    /// An upper bound on a checkpoint of the image, were it to grow by `growth` bytes.
+    /// An upper bound on the blocks of a checkpoint, if the metadata grew by `growth` bytes.
     pub fn checkpoint_blocks(&self, growth: u64) -> u64 {
-        let unplaced = self.sort_buffer.len() * 2 * cost::EXTENT;
-        let Image { tree, damage, .. } = &self.image;
+        let unplaced = self.unplaced_blocks * 2 * cost::EXTENT;
+        let Metadata { tree, damage, .. } = self.metadata;
         let bytes =
             tree.totals().checkpoint_bytes() + damage.checkpoint_bytes() + unplaced + growth;
-        self.image.budget.checkpoint_blocks(bytes, self.image.zones.stranded().count())
+        self.metadata.budget.checkpoint_blocks(bytes, self.metadata.zones.stranded().count())
     }
 
-    /// Called after each change. Room once kept for the metadata stays kept until the next
-    /// checkpoint, since the journal may already have grown into it.
-    pub fn note_growth(&mut self) {
-        self.peak_checkpoint = self.peak_checkpoint.max(self.checkpoint_blocks(0));
+    pub fn has_too_much_inline(&self) -> bool {
+        self.metadata.tree.totals().inline_blocks > self.metadata.budget.inline_limit() as u64
     }
 
-    /// Keeps room for no more than the anchored `root` and the present image call for.
-    pub fn peak_from(&mut self, root: &Root) {
-        self.peak_checkpoint =
-            root.checkpoint.blocks.max(self.journal().map_or(0, Journal::length));
-        self.note_growth();
-    }
-
-    /// Whether a recovered image has the zones for a checkpoint, after which its journal and dead
-    /// zones are free, and then for the invariant. Only zones that fail can take that away.
+    /// Whether a volume that has just been recovered can write a checkpoint, and keep the invariant
+    /// once that has freed the journal and the dead zones. This is false only if zones have failed.
     pub fn has_room_to_start(&self) -> bool {
         let (budget, zones, blocks) =
-            (&self.image.budget, &self.image.zones, self.checkpoint_blocks(0));
+            (&self.metadata.budget, &self.metadata.zones, self.checkpoint_blocks(0));
         let reusable = zones.iter().filter(|(_, zone)| {
             zone.health == Health::Good
                 && !matches!(zone.role, Role::Anchor | Role::Open | Role::Sealed)
@@ -148,14 +160,14 @@ impl Store {
 
     /// The zones that a checkpoint would make spare, because the metadata has shrunk.
     pub fn zones_kept_for_past_metadata(&self) -> u64 {
-        let zones = |blocks| self.image.budget.metadata_zones(blocks);
-        zones(self.peak_checkpoint).saturating_sub(zones(self.checkpoint_blocks(0)))
+        let zones = |blocks| self.metadata.budget.metadata_zones(blocks);
+        zones(self.metadata_zones.peak_checkpoint).saturating_sub(zones(self.checkpoint_blocks(0)))
     }
 
     /// The journal's length in blocks once everything pending is in it.
     pub fn journal_length(&self) -> u64 {
-        let pending = self.pending_bytes() + self.sort_buffer.len() * 2 * cost::EXTENT;
-        self.journal().map_or(0, Journal::length) + pending.div_ceil(PAYLOAD as u64)
+        let pending = self.log.pending_bytes() + self.unplaced_blocks * 2 * cost::EXTENT;
+        self.log.journal().map_or(0, Journal::length) + pending.div_ceil(PAYLOAD as u64)
     }
 
     pub fn journal_is_full(&self) -> bool {
@@ -163,6 +175,6 @@ impl Store {
     }
 
     pub fn journal_limit(&self) -> u64 {
-        self.image.budget.journal_limit(self.peak_checkpoint)
+        self.metadata.budget.journal_limit(self.metadata_zones.peak_checkpoint)
     }
 }

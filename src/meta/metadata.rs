@@ -3,19 +3,20 @@
 use std::ops::Range;
 
 use super::damage::Damage;
+use super::namespace::Namespace;
 use super::tree::Tree;
 use crate::device::ZoneReport;
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::NUMBER_LIMIT;
 use crate::format::anchor::Superblock;
-use crate::format::op::{DamagedBlocks, Extent, Op, Owner, Place, Policies};
+use crate::format::op::{DamagedBlocks, Extent, InodeRecord, Op, Owner, Place, Policies};
 use crate::policy::Class;
-use crate::units::{BLOCK_SIZE, Ino};
+use crate::units::{BLOCK_SIZE, BlockAddr, Ino};
 use crate::zones::budget::Budget;
 use crate::zones::table::{When, ZoneTable};
 
-pub struct Image {
-    pub tree: Tree,
+pub struct Metadata {
+    pub(super) tree: Tree,
     pub zones: ZoneTable,
     pub damage: Damage,
     pub budget: Budget,
@@ -28,11 +29,11 @@ pub struct Image {
     pub policies: Policies,
 }
 
-impl Image {
+impl Metadata {
     /// A volume with nothing in it, not even a root directory.
-    pub fn new(superblock: &Superblock, report: &[ZoneReport]) -> Image {
+    pub fn new(superblock: &Superblock, report: &[ZoneReport]) -> Metadata {
         let budget = Budget::new(superblock);
-        Image {
+        Metadata {
             tree: Tree::new(superblock.uuid),
             zones: ZoneTable::new(&budget, report),
             damage: Damage::default(),
@@ -44,7 +45,33 @@ impl Image {
         }
     }
 
-    /// Carries out an operation, or fails if it does not fit the image. The image stays
+    pub fn namespace(&self) -> Namespace<'_> {
+        Namespace::new(&self.tree)
+    }
+
+    /// The parts of a file's blocks in `range` that still lie consecutively from `at`.
+    pub(super) fn still_at(&self, ino: Ino, range: Range<u64>, at: BlockAddr) -> Vec<Extent> {
+        let expected = |extent: &Extent| at.plus((extent.start - range.start) as u32);
+        let extents = self.tree.extents(ino, range.clone());
+        extents.filter(|extent| extent.address() == Some(expected(extent))).collect()
+    }
+
+    /// An inode's attributes, to be changed. The caller journals them.
+    pub(super) fn record_mut(&mut self, ino: Ino) -> Result<&mut InodeRecord> {
+        self.tree.record_mut(ino)
+    }
+
+    /// Records the names of the policies now in use, and returns whether they have changed.
+    pub fn adopt_policies(&mut self, placement: &str, victim: &str) -> bool {
+        let switched = self.policies.placement != placement || self.policies.victim != victim;
+        if self.policies.placement != placement {
+            self.tree.forget_policy();
+        }
+        (self.policies.placement, self.policies.victim) = (placement.into(), victim.into());
+        switched
+    }
+
+    /// Carries out an operation, or fails if it does not fit the metadata. The metadata stays
     /// well-formed either way, though a failed operation may have been carried out in part.
     pub fn apply(&mut self, op: &Op) -> Result<()> {
         match *op {

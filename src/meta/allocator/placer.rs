@@ -1,0 +1,308 @@
+//! Puts file data into zones: asks the policy for a class, and appends to that class's stream.
+
+use std::ops::Range;
+
+use super::room::{Need, Room};
+use super::route::Route;
+use super::sort_buffer::Classified;
+use super::state::Allocator;
+use crate::blocks::Blocks;
+use crate::counters::Counter;
+use crate::error::{Error, Result};
+use crate::format::op::{Extent, Op, Place};
+use crate::meta::file_blocks::FileBlocks;
+use crate::meta::log::Log;
+use crate::meta::metadata::Metadata;
+use crate::meta::pin;
+use crate::policy::placement::{FileTraits, Run, Stored};
+use crate::policy::{Class, Stamp, ZoneView};
+use crate::units::{BLOCK_BYTES, BlockAddr, Ino, ZoneId};
+use crate::zones::budget::GC_FLOOR;
+use crate::zones::table::{Health, Role};
+
+/// The allocator, with the metadata that it changes and the log that records the changes.
+pub(in crate::meta) struct Placer<'a> {
+    pub allocator: &'a mut Allocator,
+    pub metadata: &'a mut Metadata,
+    pub log: &'a mut Log,
+}
+
+impl Placer<'_> {
+    pub fn record(&mut self, op: &Op) {
+        self.log.record(self.metadata, op);
+    }
+
+    fn room(&self) -> Room<'_> {
+        self.allocator.room(self.metadata, self.log)
+    }
+
+    /// Writes a user's blocks, and returns the slowest route that any blocks took.
+    pub fn write(&mut self, blocks: &FileBlocks) -> Route {
+        let (ino, range) = (blocks.ino, blocks.range());
+        let (mut start, mut slowest) = (range.start, Route::MAIN);
+        while start < range.end {
+            let (end, replaced) = self.replaced(ino, start..range.end);
+            let run = run(self.metadata, ino, start..end);
+            let placed = self.allocator.placement.user_write(&run, replaced);
+            let route = self.allocator.router.user_route(&run, replaced, &placed);
+            self.metadata.when.now.0 += end - start;
+            let classified =
+                Classified { blocks: blocks.part(start..end), placed, written: run.now, route };
+            if self.allocator.sort_buffer.is_enabled() {
+                self.hold_back(&classified);
+            } else {
+                let taken = self.append(classified, GC_FLOOR).expect("admission left a spare zone");
+                slowest = slowest.max(taken);
+            }
+            start = end;
+        }
+        if self.allocator.sort_buffer.is_full() {
+            slowest = slowest.max(self.drain_sort_buffer());
+        }
+        slowest
+    }
+
+    /// What a write replaces at the start of `range`, if anything, and the block where that ends.
+    fn replaced(&self, ino: Ino, range: Range<u64>) -> (u64, Option<Stored>) {
+        let end = match self.allocator.sort_buffer.first_in(ino, range.clone()) {
+            Some(Classified { blocks, placed, written, .. }) if blocks.start == range.start => {
+                let stamp = Stamp { written: *written, state: placed.state };
+                return (range.start + 1, Some(Stored { stamp, class: placed.class }));
+            }
+            Some(held) => held.blocks.start,
+            None => range.end,
+        };
+        match stored(self.metadata, ino, range.start..end).next() {
+            Some((extent, stored)) if extent.start == range.start => (extent.end(), Some(stored)),
+            Some((extent, _)) => (extent.start, None),
+            None => (end, None),
+        }
+    }
+
+    /// Puts blocks in the sort buffer. They are journalled when they are placed.
+    fn hold_back(&mut self, classified: &Classified) {
+        let FileBlocks { ino, start, ref checksums, .. } = classified.blocks;
+        let extents = vec![Extent::unplaced(start, checksums.len() as u32, Place::Reserved)];
+        self.metadata.apply(&Op::Map { ino, extents }).expect("the write was checked");
+        self.allocator.sort_buffer.insert(classified);
+    }
+
+    /// Places all that the sort buffer holds, and returns the slowest route that any of it took.
+    pub fn drain_sort_buffer(&mut self) -> Route {
+        let held = self.allocator.sort_buffer.take_sorted().into_iter();
+        let append =
+            |blocks| self.append(blocks, GC_FLOOR).expect("zones were kept for the sort buffer");
+        held.map(append).fold(Route::MAIN, Route::max)
+    }
+
+    /// If there are too many inline blocks, moves the oldest quarter of them to data zones.
+    pub fn evict_inline(&mut self) {
+        if !self.room().has_too_much_inline() {
+            return;
+        }
+        let budget = self.metadata.budget;
+        let mut inline: Vec<_> = self.metadata.tree.inline_blocks().cloned().collect();
+        inline.sort_unstable_by_key(|inline| inline.order);
+        inline.truncate((budget.inline_limit() / 4).min(budget.layout.data_blocks as usize));
+        for inline in inline {
+            let data = Blocks::holding(1, 0, &inline.bytes);
+            self.write(&FileBlocks::new(inline.ino, inline.block, data));
+            let padding = BLOCK_BYTES - inline.bytes.len() as u64;
+            self.log.queue.counters.add(Counter::PaddingBytes, padding);
+        }
+    }
+
+    /// Tells the policy of data that is about to be removed, rather than overwritten.
+    pub fn report_deaths(&mut self, ino: Ino, range: Range<u64>) {
+        self.allocator.sort_buffer.remove(ino, range.clone());
+        for (extent, stored) in stored(self.metadata, ino, range) {
+            let run = run(self.metadata, ino, extent.start..extent.end());
+            self.allocator.placement.deleted(&run, stored);
+        }
+    }
+
+    /// Moves blocks that GC read at `from`, except those that have been replaced since.
+    pub fn relocate(
+        &mut self,
+        blocks: &FileBlocks,
+        from: BlockAddr,
+        victim: &ZoneView,
+    ) -> Result<()> {
+        for extent in self.metadata.still_at(blocks.ino, blocks.range(), from) {
+            let range = extent.start..extent.end();
+            let (run, stamp) = (run(self.metadata, blocks.ino, range.clone()), stamp(&extent));
+            let placed = self.allocator.placement.gc_write(&run, stamp, victim);
+            let route = self.allocator.router.gc_route(&self.room(), from.zone, stamp, &placed);
+            let blocks = blocks.part(range);
+            self.append(Classified { blocks, placed, written: stamp.written, route }, 0)?;
+            self.log.queue.counters.add(Counter::GcBytes, u64::from(extent.blocks) * BLOCK_BYTES);
+        }
+        Ok(())
+    }
+
+    /// Appends to the class's stream, leaving at least `floor` zones spare. Returns the slowest
+    /// route that leads to a zone which it used.
+    fn append(&mut self, classified: Classified, floor: i64) -> Result<Route> {
+        let Classified { blocks, placed, written, route } = classified;
+        let (ino, range) = (blocks.ino, blocks.range());
+        let full = self.metadata.zones.layout.data_blocks;
+        let route =
+            self.allocator.router.confirm_route(&self.room(), route, range.end - range.start);
+        let (mut start, mut slowest) = (range.start, Route::MAIN);
+        while start < range.end {
+            let zone = self.zone_for(route, placed.class, floor)?;
+            let at = zone.at(self.metadata.zones[zone].length);
+            let length = (range.end - start).min((full - at.offset).into()) as u32;
+            let place = Place::Zone(at);
+            let extent = Extent { start, blocks: length, place, written, state: placed.state };
+            let FileBlocks { data, checksums, .. } = blocks.part(start..extent.end());
+            self.log.queue.append(at, data);
+            self.record(&Op::Append { ino, extent, checksums });
+            self.metadata.zones.add_note(zone, length, placed.note);
+            if at.offset + length == full {
+                self.seal_zone(zone);
+            }
+            slowest = slowest.max(self.routes_to(zone).start);
+            start = extent.end();
+        }
+        Ok(slowest)
+    }
+
+    fn routes_to(&self, zone: ZoneId) -> Range<Route> {
+        self.allocator.router.routes_to(&self.metadata.zones, zone)
+    }
+
+    /// Appends about `blocks` of padding to the route that takes it, and returns whether there was
+    /// room. Padding is garbage from the start.
+    pub fn pad(&mut self, blocks: u32) -> bool {
+        let room = self.room();
+        let admitted = self.log.journal().is_some() && room.shortage(Need::NOTHING).is_none();
+        let route = self.allocator.router.padding_route(&room).filter(|_| admitted);
+        let Some(Ok(zone)) = route.map(|route| self.zone_for(route, Class(0), GC_FLOOR)) else {
+            return false;
+        };
+        let zones = &self.metadata.zones;
+        let (start, full) = (zones[zone].length, zones.layout.data_blocks);
+        let length = full.min(start + blocks);
+        let zeros = Blocks::zeroed((length - start) as usize);
+        self.log.queue.append_padding(zone.at(start), zeros.into());
+        self.record(&Op::SkipBlocks { zone, length });
+        for counter in [Counter::PaddingBytes, Counter::DiskPaddingBytes] {
+            self.log.queue.counters.add(counter, u64::from(length - start) * BLOCK_BYTES);
+        }
+        if length == full {
+            self.seal_zone(zone);
+        }
+        true
+    }
+
+    /// The zone to append a class to. When zones are about to run out, classes share the open ones.
+    /// A zone's worth of blocks then never takes more than the last spare zone.
+    fn zone_for(&mut self, route: Route, class: Class, floor: i64) -> Result<ZoneId> {
+        if let Some(zone) = self.allocator.streams[route.0].zone(class) {
+            return Ok(zone);
+        }
+        let route = self.allocator.router.overflow_route(&self.room(), route);
+        let spare = self.room().spare(0);
+        let Allocator { streams, placement, router, .. } = &mut *self.allocator;
+        let own = &mut streams[route.0];
+        let open = own.zone(class).or_else(|| {
+            let mut idle = placement.idle_neighbours(class).into_iter();
+            idle.find_map(|other| own.hand_over(other, class))
+        });
+        if let Some(zone) = open {
+            return Ok(zone);
+        }
+        let own = &streams[route.0];
+        let nearest = [own].into_iter().chain(&*streams).find_map(|any| any.nearest(class));
+        if let Some(zone) = nearest.filter(|_| spare <= floor + 1) {
+            return Ok(zone);
+        }
+        // A writer was admitted with zones to spare, so only GC can find none.
+        let free = router.free_zone(&self.metadata.zones, route);
+        let zone = free.filter(|_| floor > 0 || spare > 0).ok_or(Error::NoSpace)?;
+        let (label, now) = (own.label(class), self.metadata.when.now);
+        self.record(&Op::OpenZone { zone, class: label.0, now });
+        self.log.queue.reset(zone);
+        let attached = self.allocator.streams[route.0].attach(class, zone);
+        assert!(attached, "the class's stream had no zone");
+        Ok(zone)
+    }
+
+    /// Appends the summary to a zone whose data blocks are all written.
+    fn seal_zone(&mut self, zone: ZoneId) {
+        let (zones, salt) = (&self.metadata.zones, self.log.new_salt());
+        let summary = zones.layout.encode(zone, salt, &zones.owners()[&zone]);
+        self.log.queue.append_metadata(zone.at(zones.layout.data_blocks), summary.into());
+        self.log.queue.finish(zone);
+        self.record_seal(zone, Some(salt));
+    }
+
+    fn record_seal(&mut self, zone: ZoneId, summary: Option<u64>) {
+        let (now, note) = (self.metadata.when.now, self.metadata.zones[zone].note);
+        self.record(&Op::SealZone { zone, summary, now, note });
+        self.allocator.streams.iter_mut().for_each(|streams| streams.detach(zone));
+    }
+
+    /// Takes up the zones that were open when the volume was last in use. After a crash a real
+    /// device's write pointer may be anywhere past what the journal recorded.
+    pub fn resume_zones(&mut self) -> Result<()> {
+        let open = self.metadata.zones.iter().filter(|(_, zone)| zone.role == Role::Open);
+        let full = self.metadata.zones.layout.data_blocks;
+        for (id, zone) in open.map(|(id, zone)| (id, *zone)).collect::<Vec<_>>() {
+            if zone.health != Health::Good {
+                self.record_seal(id, None);
+                continue;
+            }
+            let pointer = self.log.queue.device().resume(id.at(zone.length))?;
+            let routes = self.routes_to(id);
+            let streams = &mut self.allocator.streams[routes.start.0..routes.end.0];
+            if !(zone.length..=full).contains(&pointer)
+                || !streams.iter_mut().any(|streams| streams.attach(zone.class, id))
+            {
+                self.log.queue.finish(id);
+                self.record_seal(id, None);
+                continue;
+            }
+            if pointer > zone.length {
+                self.record(&Op::SkipBlocks { zone: id, length: pointer });
+            }
+            if pointer == full {
+                self.seal_zone(id);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn stamp(extent: &Extent) -> Stamp {
+    Stamp { written: extent.written, state: extent.state }
+}
+
+/// What the policy knows of an extent, if it is in a zone.
+fn history(metadata: &Metadata, extent: &Extent) -> Option<Stored> {
+    Some(Stored { stamp: stamp(extent), class: metadata.zones[extent.address()?.zone].class })
+}
+
+/// The parts of a file's `range` that are in zones.
+fn stored(
+    metadata: &Metadata,
+    ino: Ino,
+    range: Range<u64>,
+) -> impl Iterator<Item = (Extent, Stored)> {
+    let extents = metadata.tree.extents(ino, range);
+    extents.filter_map(|extent| Some((extent, history(metadata, &extent)?)))
+}
+
+/// Describes blocks of a file to the policy.
+fn run(metadata: &Metadata, ino: Ino, range: Range<u64>) -> Run {
+    let (kind, hint) = metadata.tree.get(ino).map_or((0, 0), |i| (i.record.kind, i.record.hint));
+    Run {
+        now: metadata.when.now,
+        ino,
+        file: FileTraits { kind, hint, pin: pin::of(metadata, ino) },
+        start: range.start,
+        blocks: (range.end - range.start) as u32,
+        live_blocks: metadata.zones.live_blocks(),
+    }
+}
