@@ -28,10 +28,12 @@ pub enum Counter {
     DroppedBytes,
     /// When a scrub last ran to its end, in seconds since 1970. Like a total, it only rises.
     LastScrub,
+    /// Capacity skipped by finishing zones.
+    FinishBytes,
 }
 
 /// How many counters there are.
-pub const COUNTERS: usize = Counter::LastScrub as usize + 1;
+pub const COUNTERS: usize = Counter::FinishBytes as usize + 1;
 
 /// The counters at one moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -11,6 +11,7 @@ mod error;
 mod file;
 mod host;
 mod medium;
+mod member;
 pub mod mios;
 mod pair;
 mod pmem;
@@ -28,6 +29,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::error::OpenError;
 pub use self::medium::{Access, Medium};
+pub use self::member::Member;
 pub use self::pair::{Pair, Tier};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
@@ -69,6 +71,11 @@ impl Geometry {
     /// The bytes that the zones span.
     pub fn bytes(&self) -> u64 {
         u64::from(self.zones) * u64::from(self.zone_size) * BLOCK_BYTES
+    }
+
+    /// The most zones that may be active at once, if any of them may be open.
+    pub fn active_limit(&self) -> u32 {
+        [self.max_open, self.max_active].into_iter().filter(|&n| n > 0).min().unwrap_or(u32::MAX)
     }
 
     pub fn byte_offset(&self, at: BlockAddr) -> u64 {
@@ -127,8 +134,8 @@ pub enum Rule {
     Offline,
 }
 
-/// A device of append-only zones. Reads and flushes may run beside any other command; the caller
-/// sends the commands that change one zone one at a time.
+/// A device of append-only zones. Commands may run side by side, but the caller sends those that
+/// change one zone one at a time.
 ///
 /// Emulated and conventional zones keep no write pointer on the medium. They report
 /// [`Condition::Full`] after opening, until they are reset or resumed.
@@ -140,6 +147,11 @@ pub trait ZonedDevice: Send + Sync {
     /// The two devices that this one is made of, if it is.
     fn pair(&self) -> Option<&Pair> {
         None
+    }
+
+    /// The drives that it is made of, in the order of their zones.
+    fn members(&self) -> Vec<Member> {
+        vec![Member::first(self.geometry())]
     }
 
     /// The state of every zone, in order.
@@ -154,6 +166,11 @@ pub trait ZonedDevice: Send + Sync {
 
     /// Makes every command that has returned durable.
     fn flush(&self) -> Result<(), DeviceError>;
+
+    /// The same for one of the [members](ZonedDevice::members).
+    fn flush_member(&self, _tier: Tier) -> Result<(), DeviceError> {
+        self.flush()
+    }
 
     /// Empties a zone. Resetting an empty zone does nothing.
     fn reset(&self, zone: ZoneId) -> Result<(), DeviceError>;

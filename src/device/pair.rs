@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use super::mios::Scheduler;
 use super::ruled::{Ruled, Storage};
 use super::rules::Rules;
-use super::{Access, Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
+use super::{Access, Backend, DeviceError, Geometry, Member, ZoneReport, ZonedDevice};
+use crate::counters::Counter;
 use crate::units::{Block, BlockAddr, ZoneId};
 
 /// One of a volume's devices. A volume with one device has only the fast tier.
@@ -79,16 +80,6 @@ impl Pair {
         ZoneId(self.fast_zones + zone.0)
     }
 
-    pub fn flush_member(&self, tier: Tier) -> Result<(), DeviceError> {
-        if tier == Tier::Fast {
-            return self.fast.flush();
-        }
-        self.with_mios(|mios, _| mios.flush_began());
-        let result = self.disk.flush();
-        self.with_mios(|mios, _| mios.flush_ended());
-        result.map_err(|error| self.blame_disk(error))
-    }
-
     pub fn set_mios(&self, scheduler: Option<Scheduler>) {
         *self.mios.lock() = scheduler;
     }
@@ -130,6 +121,18 @@ impl ZonedDevice for Pair {
         Some(self)
     }
 
+    fn members(&self) -> Vec<Member> {
+        let disk = Member {
+            tier: Tier::Disk,
+            first_zone: ZoneId(self.fast_zones),
+            geometry: self.disk.geometry(),
+            seeks: true,
+            byte_counters: &[Counter::DeviceBytes, Counter::DiskBytes],
+            flush_counters: &[Counter::Flushes, Counter::DiskFlushes],
+        };
+        vec![Member::first(self.fast.geometry()), disk]
+    }
+
     fn report(&self) -> Result<Vec<ZoneReport>, DeviceError> {
         Ok([self.fast.report()?, self.disk.report()?].concat())
     }
@@ -155,6 +158,16 @@ impl ZonedDevice for Pair {
     fn flush(&self) -> Result<(), DeviceError> {
         self.flush_member(Tier::Disk)?;
         self.flush_member(Tier::Fast)
+    }
+
+    fn flush_member(&self, tier: Tier) -> Result<(), DeviceError> {
+        if tier == Tier::Fast {
+            return self.fast.flush();
+        }
+        self.with_mios(|mios, _| mios.flush_began());
+        let result = self.disk.flush();
+        self.with_mios(|mios, _| mios.flush_ended());
+        result.map_err(|error| self.blame_disk(error))
     }
 
     fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {

@@ -1,8 +1,10 @@
 //! A zoned device made of the zone rules and a store that does the I/O.
 //!
-//! The lock on the rules is never held across I/O.
+//! The lock on the rules is never held across I/O, and a read that succeeds does not take it.
 
 use std::io;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -52,11 +54,14 @@ pub(super) struct Ruled<S> {
     geometry: Geometry,
     access: Access,
     rules: Mutex<Rules>,
+    /// For each zone, the blocks that the rules are known to let a read have.
+    readable: Vec<AtomicU32>,
 }
 
 impl<S: Storage> Ruled<S> {
     pub fn new(store: S, geometry: Geometry, access: Access, rules: Rules) -> Self {
-        Ruled { store, geometry, access, rules: Mutex::new(rules) }
+        let readable = rules.report().iter().map(|zone| zone.readable().into()).collect();
+        Ruled { store, geometry, access, rules: Mutex::new(rules), readable }
     }
 
     fn check_writable(&self) -> io::Result<()> {
@@ -87,6 +92,7 @@ impl<S: Storage> Ruled<S> {
     fn failed(&self, zone: ZoneId, error: io::Error) -> DeviceError {
         if let Some(report) = self.store.recover(zone) {
             self.rules.lock().set(zone, report);
+            self.readable[zone.index()].store(report.readable(), Relaxed);
         }
         error.into()
     }
@@ -106,10 +112,14 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
     }
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> Result<(), DeviceError> {
-        self.rules.lock().check_read(at, blocks.len())?;
+        let readable = self.readable.get(at.zone.index()).map_or(0, |zone| zone.load(Relaxed));
+        if readable == 0 || at.offset as usize + blocks.len() > readable as usize {
+            self.rules.lock().check_read(at, blocks.len())?;
+        }
         self.store.read(at, blocks).map_err(|error| {
             if self.store.is_offline(at.zone) {
                 self.rules.lock().set_offline(at.zone);
+                self.readable[at.zone.index()].store(0, Relaxed);
             }
             error.into()
         })

@@ -43,6 +43,11 @@ impl ZoneReport {
         ZoneReport { condition: Condition::Offline, pointer: 0, capacity }
     }
 
+    /// The blocks that may be read.
+    pub(super) fn readable(&self) -> u32 {
+        if self.condition == Condition::Offline { 0 } else { self.capacity }
+    }
+
     fn holds_slot(&self) -> bool {
         matches!(self.condition, Condition::Open | Condition::Closed)
     }

@@ -1,5 +1,6 @@
 //! One step of GC: the live blocks that one summary page describes.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::blocks::Blocks;
@@ -17,17 +18,17 @@ use crate::meta::transaction::Transaction;
 use crate::policy::ZoneView;
 use crate::units::{BlockAddr, Ino, ZoneId};
 use crate::zones::summaries::ZoneOwners;
-use crate::zones::table::Lease;
+use crate::zones::table::{Role, ZoneTable};
 
 /// Dead blocks between live ones are read along with them, up to this many.
 const LONGEST_SKIP: usize = 32;
 
 pub struct Batch {
     victim: ZoneView,
-    sound: Vec<(BlockAddr, FileBlocks)>,
+    sound: VecDeque<(BlockAddr, FileBlocks)>,
     damaged: Vec<(BlockAddr, Ino, Range<u64>)>,
-    /// Keeps the addresses above from being reused.
-    _lease: Lease,
+    /// Whether the summary page could be read.
+    has_owners: bool,
 }
 
 impl Batch {
@@ -35,19 +36,25 @@ impl Batch {
         store: &StoreLock,
         queue: &Queue,
         victim: ZoneView,
-        start: BlockAddr,
-        source: ZoneOwners,
         page: u32,
     ) -> Result<Batch> {
+        let mut batch =
+            Batch { victim, sound: VecDeque::new(), damaged: Vec::new(), has_owners: false };
+        let locked = store.lock();
+        if !is_unchanged(locked.zones(), &victim) {
+            return Ok(batch);
+        }
+        // This keeps the zone from being reset during the read.
+        let (start, source) = ZoneOwners::of_page(locked.zones(), victim.id, page);
+        drop(locked);
         let owners = match source.page(queue, page) {
             Some(owners) => owners,
             // The device may have come back only just in time for the check.
             None => check_device(queue, victim.id)
                 .map(|()| source.page(queue, page).unwrap_or_default())?,
         };
+        batch.has_owners = !owners.is_empty();
         let live = live_runs(&store.lock(), &owners, start);
-        let mut batch =
-            Batch { victim, sound: Vec::new(), damaged: Vec::new(), _lease: source.into_lease() };
         for near in live.chunk_by(|a, b| b.start - a.end <= LONGEST_SKIP) {
             let first = near[0].start;
             let mut data = Blocks::zeroed(near[near.len() - 1].end - first);
@@ -65,17 +72,17 @@ impl Batch {
 
     /// What files still have in a zone once its whole summary has been gone through. Their
     /// checksums were on pages that are lost, so nothing can vouch for them.
-    pub(super) fn unlisted(
-        namespace: &FrozenNamespace,
-        victim: ZoneView,
-        lease: Lease,
-    ) -> Result<Batch> {
+    pub(super) fn unlisted(namespace: &FrozenNamespace, victim: ZoneView) -> Result<Batch> {
         let in_victim = |place| matches!(place, Place::Zone(at) if at.zone == victim.id);
         let extents = namespace.find_extents(in_victim, PAGE_OWNERS as usize)?.into_iter();
         let damaged = extents
             .filter_map(|(ino, extent)| Some((extent.address()?, ino, extent.start..extent.end())))
             .collect();
-        Ok(Batch { victim, sound: Vec::new(), damaged, _lease: lease })
+        Ok(Batch { victim, sound: VecDeque::new(), damaged, has_owners: false })
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        self.has_owners && self.damaged.is_empty()
     }
 
     /// The blocks that moving this batch wins, going by the victim's garbage proportion.
@@ -96,7 +103,7 @@ impl Batch {
             }
             if sound_from < index {
                 let part = blocks.part(start + sound_from as u64..start + index as u64);
-                self.sound.push((at.plus(sound_from as u32), part));
+                self.sound.push_back((at.plus(sound_from as u32), part));
             }
             sound_from = index + 1;
             let Some(owner) = owners.get(index) else { break };
@@ -107,24 +114,43 @@ impl Batch {
                 && data_checksum(ino, owner.block, &again[0]) == owner.checksum
             {
                 let (data, checksums) = (again.into(), vec![owner.checksum]);
-                self.sound.push((at, FileBlocks { ino, start: owner.block, data, checksums }));
+                self.sound.push_back((at, FileBlocks { ino, start: owner.block, data, checksums }));
             } else {
                 self.damaged.push((at, ino, owner.block..owner.block + 1));
             }
         }
     }
 
-    pub(super) fn apply(self, store: &mut Transaction<'_>) -> Result<()> {
-        for (from, blocks) in &self.sound {
-            store.relocate(blocks, *from, &self.victim)?;
+    /// Moves up to `most` blocks, and returns whether that was all.
+    pub(super) fn apply(&mut self, mut most: u64, store: &mut Transaction<'_>) -> Result<bool> {
+        // Once the zone has been emptied, these addresses may hold newer data of the same files.
+        if !is_unchanged(store.zones(), &self.victim) {
+            return Ok(true);
         }
-        for (at, ino, range) in self.damaged {
+        while let Some((from, mut blocks)) = self.sound.pop_front() {
+            let Range { start, end } = blocks.range();
+            if end - start > most {
+                self.sound.push_front((from.plus(most as u32), blocks.part(start + most..end)));
+                blocks = blocks.part(start..start + most);
+            }
+            store.relocate(&blocks, from, &self.victim)?;
+            most -= blocks.range().end - start;
+            if most == 0 && !self.sound.is_empty() {
+                return Ok(false);
+            }
+        }
+        for (at, ino, range) in self.damaged.drain(..) {
             for extent in store.still_at(ino, range, at) {
                 store.lose(ino, extent);
             }
         }
-        Ok(())
+        Ok(true)
     }
+}
+
+/// Whether a zone is still sealed, and has not been used again since it was chosen.
+pub(super) fn is_unchanged(zones: &ZoneTable, victim: &ZoneView) -> bool {
+    (zones[victim.id].role, zones[victim.id].resets) == (Role::Sealed, victim.resets)
 }
 
 /// The index ranges of `owners` that files still map, each within one extent.

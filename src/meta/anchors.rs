@@ -97,6 +97,11 @@ impl Anchors {
         }
     }
 
+    /// Whether a crash has cut an update short.
+    pub fn is_lagging(&self) -> bool {
+        self.lagging
+    }
+
     /// Finishes an update that a crash cut short. Until then no free zone may be used: the older
     /// copy leads to some, and would be believed if the newer one were damaged.
     pub fn catch_up(&mut self, queue: &Queue) -> Result<()> {
@@ -107,7 +112,9 @@ impl Anchors {
     pub fn update(&mut self, queue: &Queue, root: Root) -> Result<()> {
         let anchor = &mut self.newest;
         let old = std::mem::replace(&mut anchor.current, root);
+        let mut replaced = Vec::new();
         if old.checkpoint != anchor.current.checkpoint && old.checkpoint.blocks > 0 {
+            replaced.clone_from(&old.checkpoint.zones);
             anchor.previous = Some(old);
         }
         anchor.sequence += 1;
@@ -126,6 +133,7 @@ impl Anchors {
             disk.replace_weaker(queue, after)?;
         }
         (self.faults, self.lagging) = ([None, None], false);
+        replaced.into_iter().for_each(|zone| queue.mark_unneeded(zone));
         Ok(())
     }
 
@@ -185,10 +193,9 @@ pub fn read_copy(queue: &Queue, copy: usize, zone: ZoneId) -> Result<Anchor> {
 
 fn write_copy(queue: &Queue, anchor: &Anchor, tier: Tier, copy: usize) -> Result<()> {
     let zone = anchor.superblock.anchor_zones(tier)[copy];
-    queue.reset(zone);
-    queue.append_metadata(zone.at(0), anchor.encode(ZONES[copy]).into());
-    queue.finish(zone);
-    Ok(queue.flush_lane(tier)?)
+    queue.begin_parked(zone)?;
+    queue.append_parked(zone.at(0), anchor.encode(ZONES[copy]).into());
+    Ok(queue.flush_member(tier)?)
 }
 
 fn both_damaged(error: &Error) -> Error {

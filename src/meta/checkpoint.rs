@@ -12,7 +12,7 @@ use crate::format::page::{self, STRIPE_BLOCKS, Soundness};
 use crate::units::Block;
 use crate::zones::table::HeldOwners;
 
-/// The stripes that go to the device, or come from it, at a time.
+/// The stripes that are read at a time.
 const STRIPES_AT_ONCE: usize = 8;
 
 /// The metadata at one commit. It shares memory with the live metadata and does not change with it.
@@ -130,34 +130,23 @@ impl Writer<'_> {
                 let length =
                     (stripe.blocks().len() - done).min((self.capacity - at.offset) as usize);
                 if at.offset == 0 {
-                    self.finish_zone();
-                    self.queue.reset(at.zone);
+                    self.queue.begin_parked(at.zone)?;
                 }
-                self.queue.append_metadata(at, stripe.slice(done..done + length));
+                self.queue.append_parked(at, stripe.slice(done..done + length));
+                self.queue.throttle_zone(at.zone)?;
                 self.checkpoint.blocks += length as u64;
                 done += length;
-            }
-            if self.queue.backlog() >= STRIPES_AT_ONCE * STRIPE_BLOCKS {
-                self.queue.drain()?;
             }
         }
         Ok(())
     }
 
-    /// Finishes the zone last written, since the next one or an anchor needs its active slot.
-    fn finish_zone(&self) {
-        if let Some(last) = self.checkpoint.blocks.checked_sub(1) {
-            self.queue.finish(self.checkpoint.address(last, self.capacity).zone);
-        }
-    }
-
     fn finish(mut self) -> Result<CheckpointRef> {
         self.write_stripes(true)?;
-        self.finish_zone();
-        self.queue.flush()?;
         self.checkpoint
             .zones
             .truncate(self.checkpoint.blocks.div_ceil(self.capacity.into()) as usize);
+        self.queue.flush(self.queue.next_ticket(), &self.checkpoint.zones)?;
         Ok(self.checkpoint)
     }
 }

@@ -117,6 +117,8 @@ impl Journal {
             let previous = page.encode(epoch, at, &mut block[0]);
             if at.offset == 0 {
                 queue.reset(at.zone);
+                // No commit has to wait for this one.
+                queue.reset(successor);
             }
             queue.append(at, block.into());
             self.cursor =

@@ -87,7 +87,7 @@ impl Condvar {
     pub fn wait<T>(&self, guard: &mut MutexGuard<T>) {
         let Some(scheduler) = Scheduler::current() else { return self.condvar.wait(guard) };
         let seen = self.notifications.load(Relaxed);
-        unlocked(&scheduler, guard, || {
+        unlocked(guard, || {
             scheduler.wait_for(|| (self.notifications.load(Relaxed) != seen).then_some(()));
         });
     }
@@ -111,20 +111,31 @@ impl Condvar {
         let mut in_time = true;
         while in_time && waits(guard) {
             let seen = self.notifications.load(Relaxed);
-            unlocked(&scheduler, guard, || {
+            unlocked(guard, || {
                 in_time = scheduler.sleep_until(|| self.notifications.load(Relaxed) != seen);
             });
         }
     }
 }
 
-/// Releases a mutex during `wait`, and takes it again without blocking the thread that has the turn.
-fn unlocked<T>(scheduler: &Scheduler, guard: &mut MutexGuard<T>, wait: impl FnOnce()) {
+/// Releases a mutex while `work` runs.
+pub fn unlocked<T, R>(guard: &mut MutexGuard<T>, work: impl FnOnce() -> R) -> R {
+    /// Waits until taking the mutex again will not block the thread that has the turn.
+    struct AwaitsUnlock<'a, T>(&'a parking_lot::Mutex<T>);
+
+    impl<T> Drop for AwaitsUnlock<'_, T> {
+        fn drop(&mut self) {
+            if let Some(scheduler) = Scheduler::current() {
+                scheduler.wait_for(|| (!self.0.is_locked()).then_some(()));
+            }
+        }
+    }
+
     let mutex = MutexGuard::mutex(guard);
     MutexGuard::unlocked(guard, || {
-        wait();
-        scheduler.wait_for(|| (!mutex.is_locked()).then_some(()));
-    });
+        let _awaits = AwaitsUnlock(mutex);
+        work()
+    })
 }
 
 pub struct JoinHandle<T> {

@@ -18,7 +18,13 @@ pub use parking_lot::{Condvar, Mutex, RwLock};
 pub use parking_lot::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
 #[cfg(debug_assertions)]
-pub use self::explored::{Condvar, JoinHandle, Mutex, RwLock, sleep, spawn};
+pub use self::explored::{Condvar, JoinHandle, Mutex, RwLock, sleep, spawn, unlocked};
+
+/// Releases a mutex while `work` runs.
+#[cfg(not(debug_assertions))]
+pub fn unlocked<T, R>(guard: &mut MutexGuard<T>, work: impl FnOnce() -> R) -> R {
+    MutexGuard::unlocked(guard, work)
+}
 
 /// Starts a named thread.
 #[cfg(not(debug_assertions))]

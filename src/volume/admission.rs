@@ -1,22 +1,17 @@
 //! Lets a change begin once there is room for it, and makes that room.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Core;
-use crate::counters::Counter;
+use super::cleaner::Admission;
 use crate::error::{Error, Result};
-use crate::gc::Collector;
 use crate::meta::allocator::{Need, Shortage};
 use crate::meta::store::Store;
 use crate::meta::transaction::Transaction;
 use crate::sync;
 use crate::zones::budget::WRITER_FLOOR;
 
-/// A caller that finds this many blocks queued writes them out before it adds more.
-const MAX_BACKLOG: usize = 2048;
 /// A commit that has grown to this size is sealed, though not flushed.
 const MAX_COMMIT_BYTES: u64 = 256 << 10;
 
@@ -50,31 +45,14 @@ impl Drop for Admitted<'_> {
         if self.store.pending_bytes() >= MAX_COMMIT_BYTES {
             self.store.seal_commit();
         }
-        let shortfall = gc_shortfall(&self.store);
-        self.core.pace.active.store(shortfall > 0, Relaxed);
-        self.core.wake_threads(&self.store, shortfall);
+        self.core.wake_threads(&self.store);
     }
 }
 
-/// Slows writers smoothly as zones run low: each has to wait until GC has won as many blocks as it
-/// is about to write. Otherwise they would run at full speed and then stop for a whole zone.
-pub(super) struct Pace {
-    active: AtomicBool,
-    credit: AtomicI64,
-    /// Commits hold the counters, so under a seed no measured time may enter them.
-    timed: bool,
-}
-
-impl Pace {
-    pub(super) fn new(timed: bool) -> Pace {
-        Pace { active: false.into(), credit: 0.into(), timed }
+impl Admission for Core {
+    fn change(&self, change: &mut dyn FnMut(&mut Transaction<'_>) -> Result<()>) -> Result<()> {
+        change(&mut *self.begin()?)
     }
-}
-
-/// By how many zones GC is behind its target, counting dead zones as won.
-pub(super) fn gc_shortfall(store: &Store) -> i64 {
-    let won = store.room().spare_after(Need::NOTHING) + store.zones().dead_zones() as i64;
-    store.budget().gc_target() - won
 }
 
 impl Core {
@@ -90,8 +68,8 @@ impl Core {
         mut check: impl FnMut(&Store) -> Result<Need>,
     ) -> Result<Admitted<'_>> {
         loop {
-            if self.queue.backlog() >= MAX_BACKLOG && self.queue.failure().is_none() {
-                self.queue.drain()?;
+            if self.queue.failure().is_none() {
+                self.queue.limit_backlog()?;
             }
             let store = self.store.lock();
             store.check_writable()?;
@@ -109,14 +87,19 @@ impl Core {
                 }
                 Shortage::Flush => self.commit()?,
                 Shortage::Journal => self.checkpoint_if(|store| store.room().journal_is_full())?,
-                Shortage::Zones => self.stalled(|| self.make_room(need))?,
+                Shortage::Zones => self.cleaner.stalled(|| self.make_room(need))?,
             }
         }
     }
 
     /// Takes one step towards more spare zones.
     fn make_room(&self, need: Need) -> Result<()> {
-        let mut collector = self.collector.lock();
+        // Freeing a dead zone is quick, and need not wait for the step of GC that is under way.
+        let has_dead_zones = self.store.lock().zones().dead_zones() > 0;
+        if has_dead_zones && self.cleaner.free_dead_zones()? {
+            return Ok(());
+        }
+        let mut collector = self.cleaner.collector.lock();
         let store = self.store.lock();
         let lacking = WRITER_FLOOR - store.room().spare_after(need);
         let (dead, kept) =
@@ -126,12 +109,12 @@ impl Core {
         if lacking <= 0 {
             Ok(())
         } else if dead > 0 || unplaced {
-            if !self.free_dead_zones()? {
+            if !self.cleaner.free_dead_zones()? {
                 // A read still holds the zone.
                 sync::sleep(Duration::from_micros(200));
             }
             Ok(())
-        } else if kept <= WRITER_FLOOR as u64 && self.collect(&mut collector)? {
+        } else if kept <= WRITER_FLOOR as u64 && self.cleaner.collect(&mut collector, self)? {
             Ok(())
         } else if kept > 0 {
             self.checkpoint_if(|store| store.room().zones_kept_for_past_metadata() > 0)
@@ -143,67 +126,5 @@ impl Core {
                 store.room().spare_after(need) >= WRITER_FLOOR || store.zones().dead_zones() > 0;
             if changed { Ok(()) } else { Err(Error::NoSpace) }
         }
-    }
-
-    /// Confirms the commits that emptied zones, and returns whether none of those is left.
-    pub(super) fn free_dead_zones(&self) -> Result<bool> {
-        self.confirm()?;
-        let mut store = self.store.lock();
-        store.release_dead_zones();
-        Ok(store.zones().dead_zones() == 0)
-    }
-
-    /// Does one step of GC. Returns false if there is nothing to collect.
-    pub(super) fn collect(&self, collector: &mut Collector) -> Result<bool> {
-        let Some(batch) = collector.read_batch(&self.store, &self.queue)? else { return Ok(false) };
-        let won = batch.blocks_won() as i64;
-        let mut store = self.begin()?;
-        collector.move_batch(batch, &mut store)?;
-        let most = i64::from(store.zones().layout.data_blocks);
-        self.pace.credit.store((self.pace.credit.load(Relaxed) + won).min(most), Relaxed);
-        Ok(true)
-    }
-
-    /// Makes a writer of `blocks` blocks pay its share of GC.
-    pub(super) fn pace_writer(&self, blocks: u64) -> Result<()> {
-        let Pace { active, credit, .. } = &self.pace;
-        if !active.load(Relaxed) || credit.fetch_sub(blocks as i64, Relaxed) >= blocks as i64 {
-            return Ok(());
-        }
-        self.stalled(|| {
-            while credit.load(Relaxed) < 0 {
-                let mut collector = self.collector.lock();
-                let owing = credit.load(Relaxed) < 0 && active.load(Relaxed);
-                // GC copies into spare zones, so dead ones must not pile up meanwhile.
-                if !(owing && self.may_collect(&collector)? && self.collect(&mut collector)?) {
-                    credit.fetch_max(0, Relaxed);
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// Whether GC has the room to go on. Before a new victim, frees dead zones if that is needed.
-    pub(super) fn may_collect(&self, collector: &Collector) -> Result<bool> {
-        let state = || {
-            let store = self.store.lock();
-            (store.room().spare_after(Need::NOTHING), store.zones().dead_zones())
-        };
-        if collector.is_busy() {
-            return Ok(true);
-        }
-        if matches!(state(), (..WRITER_FLOOR, 1..)) {
-            self.free_dead_zones()?;
-        }
-        Ok(self.store.lock().room().spare(0) > 0)
-    }
-
-    fn stalled(&self, wait: impl FnOnce() -> Result<()>) -> Result<()> {
-        let start = Instant::now();
-        let result = wait();
-        if self.pace.timed {
-            self.queue.counters.add(Counter::GcStallMicros, start.elapsed().as_micros() as u64);
-        }
-        result
     }
 }

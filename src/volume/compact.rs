@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::meta::allocator::Need;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
+use crate::sync::MutexGuard;
 use crate::units::{BLOCK_BYTES, Clock};
 use crate::zones::table::{Health, Role};
 
@@ -55,8 +56,8 @@ impl Volume {
         let now = core.begin()?.now();
         goal.sealed_by.get_or_insert(now);
         for _ in 0..BATCHES {
-            let mut collector = core.collector.lock();
-            if !core.may_collect(&collector)? {
+            let mut collector = core.cleaner.collector.lock();
+            if !core.cleaner.may_collect(&collector)? {
                 // Waits for spare zones as a writer would.
                 drop(collector);
                 core.begin_with(|_| Ok(Need { extents: 1, ..Need::NOTHING }))?;
@@ -66,15 +67,15 @@ impl Volume {
             if !collector.is_busy() {
                 let Some(victim) = goal.victims(&store).min_by_key(|zone| zone.live) else {
                     drop((store, collector));
-                    core.free_dead_zones()?;
+                    core.cleaner.free_dead_zones()?;
                     return Ok(CompactionStep { next: None, remaining_bytes: 0 });
                 };
                 collector.begin(victim, &mut store);
             }
             drop(store);
-            core.collect(&mut collector)?;
+            core.cleaner.collect(&mut collector, &**core)?;
             // Writers that wait for their turn at GC go first.
-            parking_lot::MutexGuard::unlock_fair(collector);
+            MutexGuard::unlock_fair(collector);
         }
         let live: u64 = goal.victims(&core.store.lock()).map(|zone| u64::from(zone.live)).sum();
         Ok(CompactionStep { next: Some(goal), remaining_bytes: live * BLOCK_BYTES })

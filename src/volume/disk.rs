@@ -2,27 +2,38 @@
 //! disk's lane of the queue, and pads and flushes as BCW asks. The *balancer* keeps free zones on
 //! both devices. Neither is needed for progress: a commit runs the lane, and a full device spills.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::admission::gc_shortfall;
-use super::background::{REST, WRITE_BATCH};
+use super::background::Job;
+use super::bell::{Bell, REST};
 use super::{Core, Options, Volume};
 use crate::device::mios::{Scheduler, Step};
+use crate::device::queue::WRITE_BATCH;
 use crate::device::{Pair, Tier};
 use crate::error::{Error, Result};
 use crate::gc::Collector;
-use crate::meta::allocator::{Route, Upkeep};
+use crate::meta::allocator::Upkeep;
 use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::sync::{self, MutexGuard};
 use crate::units::BLOCK_BYTES;
 use crate::zones::table::{Health, Role};
 
-/// A writer to the disk that finds this many blocks queued for it writes them out.
-const MAX_BACKLOG: usize = 2048;
 /// The fast device is behind once a batch waits while another is being written: MIOS's L.
 const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
+
+#[derive(Default)]
+pub(super) struct DeviceThreads {
+    disk_writer: Bell,
+    balancer: Bell,
+}
+
+impl DeviceThreads {
+    pub(super) fn stop(&self) {
+        self.disk_writer.stop();
+        self.balancer.stop();
+    }
+}
 
 impl Volume {
     /// Takes a step of the balancer's work, and returns whether there was any.
@@ -52,38 +63,47 @@ impl Core {
         pair.set_mios(options.mios.zip(options.bcw).map(scheduler));
     }
 
-    /// Holds back a writer whose data went to the disk, if the disk is behind. The data is in the
-    /// queue either way, and a failure is latched there. The caller holds no lock.
-    pub(super) fn pace_route(&self, route: Route) {
-        if route != Route::MAIN && self.queue.waiting(Tier::Disk) >= MAX_BACKLOG {
-            let _ = self.queue.drain_lane(Tier::Disk);
+    /// The threads that the device needs beyond the queue's.
+    pub(super) fn device_jobs(&self) -> Vec<Job> {
+        match self.queue.device().pair() {
+            Some(_) => {
+                vec![("zonal-disk", Core::run_disk_writer), ("zonal-balance", Core::run_balancer)]
+            }
+            None => Vec::new(),
+        }
+    }
+
+    pub(super) fn tell_device_of_sync(&self) {
+        if self.queue.device().pair().is_some() {
+            self.store.lock().synced();
         }
     }
 
     /// Called at the end of each transaction.
-    pub(super) fn wake_disk_threads(&self, pair: &Pair, store: &Store) {
-        if is_steering(pair) || self.queue.waiting(Tier::Disk) >= WRITE_BATCH {
-            self.signals.disk_writer.ring();
+    pub(super) fn wake_device_threads(&self, store: &Store) {
+        let Some(pair) = self.queue.device().pair() else { return };
+        if is_steering(pair) || self.queue.unwritten(Tier::Disk) >= WRITE_BATCH {
+            self.device_threads.disk_writer.ring();
         }
         if store.upkeep().is_some() {
-            self.signals.balancer.ring();
+            self.device_threads.balancer.ring();
         }
     }
 
-    pub(super) fn run_disk_writer(&self) {
+    fn run_disk_writer(&self) {
         let Some(pair) = self.queue.device().pair() else { return };
         // A failure is latched and logged by the queue, and ends this loop.
-        while self.is_running() {
+        while self.device_threads.disk_writer.is_running(&self.store) {
             let batch = if is_steering(pair) { 1 } else { WRITE_BATCH };
             if self.queue.unwritten(Tier::Disk) >= batch {
-                let _ = self.queue.drain_lane(Tier::Disk);
+                let _ = self.queue.drain_member(Tier::Disk);
                 continue;
             }
             match pair.with_mios(|mios, now| mios.step(now)).unwrap_or(Step::Rest(None)) {
                 Step::Pad(bytes) if self.pad((bytes / BLOCK_BYTES) as u32) => {}
-                Step::Pad(_) | Step::Flush => drop(self.queue.flush_lane(Tier::Disk)),
+                Step::Pad(_) | Step::Flush => drop(self.queue.flush_member(Tier::Disk)),
                 Step::Rest(time) => {
-                    self.signals.disk_writer.wait(time.map(|time| Instant::now() + time));
+                    self.device_threads.disk_writer.wait(time.map(|time| Instant::now() + time));
                 }
             }
         }
@@ -95,23 +115,24 @@ impl Core {
         let padded = store.pad(blocks);
         if padded {
             store.keep_room_for_metadata();
-            self.wake_threads(&store, gc_shortfall(&store));
+            self.wake_threads(&store);
         }
         padded
     }
 
-    pub(super) fn run_balancer(&self) {
-        while self.is_running() {
+    fn run_balancer(&self) {
+        let bell = &self.device_threads.balancer;
+        while bell.is_running(&self.store) {
             match self.balance() {
                 Ok(true) => continue,
                 Ok(false) | Err(Error::ReadOnly | Error::NoSpace) => {}
                 Err(error) => self.report(format!("making room on a device failed: {error}")),
             }
             // Work that must wait, for a read or for spare zones, would be tried at each transaction.
-            if self.store.lock().upkeep().is_some() && !self.signals.stopping.load(Relaxed) {
+            if bell.is_running(&self.store) && self.store.lock().upkeep().is_some() {
                 sync::sleep(REST);
             }
-            self.signals.balancer.wait(None);
+            bell.wait(None);
         }
     }
 
@@ -119,11 +140,11 @@ impl Core {
         let upkeep = self.store.lock().upkeep();
         let tier = match upkeep {
             None => return Ok(false),
-            Some(Upkeep::Release) => return self.free_dead_zones(),
+            Some(Upkeep::Release) => return self.cleaner.free_dead_zones(),
             Some(Upkeep::Empty(tier)) => tier,
         };
-        let mut collector = self.collector.lock();
-        if !self.may_collect(&collector)? {
+        let mut collector = self.cleaner.collector.lock();
+        if !self.cleaner.may_collect(&collector)? {
             return Ok(false);
         }
         if !collector.is_busy() {
@@ -134,11 +155,11 @@ impl Core {
                 Tier::Disk => collector.begin(victim, &mut store),
             }
         }
-        let collected = self.collect(&mut collector)?;
+        let collected = self.cleaner.collect(&mut collector, self)?;
         // Writers that wait for their turn at GC go first.
         MutexGuard::unlock_fair(collector);
         // The next fsync waits for whatever is queued here, so that is kept to one batch.
-        self.queue.drain_lane(Tier::Disk)?;
+        self.queue.drain_member(Tier::Disk)?;
         Ok(collected)
     }
 }

@@ -1,27 +1,21 @@
-//! Commits, checkpoints and closing.
-
-use std::sync::atomic::Ordering::Relaxed;
+//! Syncs, checkpoints and closing.
 
 use super::{Core, Volume};
-use crate::counters::{Counter, Totals};
+use crate::counters::Totals;
 use crate::error::Result;
 use crate::format::anchor::Root;
 use crate::format::page::Soundness;
 use crate::meta::anchors::Anchors;
 use crate::meta::checkpoint::{self, PendingCheckpoint};
-use crate::meta::journal::Mark;
 use crate::meta::state::State;
 use crate::meta::store::Store;
-use crate::units::Lsn;
 
 impl Volume {
     /// Makes every change so far durable. It costs one device flush, which concurrent calls share,
     /// and one of the hard disk if that has been written to.
     pub fn sync(&self) -> Result<()> {
-        self.core.commit()?;
-        if self.core.superblock.disk().is_some() {
-            self.core.store.lock().synced();
-        }
+        self.core.committer.sync()?;
+        self.core.tell_device_of_sync();
         Ok(())
     }
 
@@ -43,7 +37,7 @@ impl Volume {
     /// Makes every change so far durable and confirmed, as going idle does.
     #[doc(hidden)]
     pub fn confirm(&self) -> Result<()> {
-        self.core.confirm()
+        self.core.committer.confirm()
     }
 
     /// Ends the volume as a killed process would: nothing more is written.
@@ -56,45 +50,7 @@ impl Volume {
 
 impl Core {
     pub(super) fn commit(&self) -> Result<()> {
-        self.flush_until(|mark| mark.end)
-    }
-
-    pub(super) fn confirm(&self) -> Result<()> {
-        self.flush_until(|mark| mark.confirms)
-    }
-
-    /// Commits and flushes until the `progress` of the durable journal covers all changes so far.
-    fn flush_until(&self, progress: impl Fn(Mark) -> Lsn) -> Result<()> {
-        let target = {
-            let store = self.store.lock();
-            match store.journal() {
-                Some(journal) if store.has_pending() => Lsn(journal.sealed().end.0 + 1),
-                Some(journal) => journal.changes_end(),
-                // A close may be under way, and it holds the lock below until it is durable.
-                None => Lsn(0),
-            }
-        };
-        loop {
-            let _turn = self.committing.lock();
-            self.queue.check()?;
-            let mut store = self.store.lock();
-            let journal = match store.state() {
-                State::Writable(journal) if progress(journal.durable()) < target => journal,
-                state => return state.check_not_poisoned(),
-            };
-            let mark = match journal.sealed() {
-                sealed if progress(sealed) >= target && !store.has_pending() => sealed,
-                _ => store.seal_for_flush(),
-            };
-            self.flushed_bytes.store(self.queue.counters.get(Counter::DeviceBytes), Relaxed);
-            drop(store);
-            self.queue.flush()?;
-            self.store.lock().flushed(mark);
-            self.saved_counters.raise(mark.counters);
-            if progress(mark) >= target {
-                return Ok(());
-            }
-        }
+        self.committer.commit()
     }
 
     /// Takes a checkpoint if it is `wanted` once any that is under way has ended.
@@ -125,15 +81,15 @@ impl Core {
 
     pub(super) fn update_anchors(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
         anchors.update(&self.queue, root)?;
-        self.saved_counters.raise(Totals::from_saved(&anchors.newest.counters));
+        self.committer.counters_saved(Totals::from_saved(&anchors.newest.counters));
         Ok(())
     }
 
     /// Ends with a checkpoint and no journal, because a checkpoint has parity and a journal has none.
     fn close(&self) -> Result<()> {
-        let _locks = self.collector.lock();
+        let _locks = self.cleaner.collector.lock();
         let mut anchors = self.anchors.lock();
-        let _turn = self.committing.lock();
+        let _turn = self.committer.pause();
         let mut store = self.store.lock();
         match store.state() {
             State::Writable(_) => {}

@@ -132,8 +132,7 @@ impl Volume {
         paths: Option<Paths>,
         options: &FormatOptions,
     ) -> Result<Status> {
-        let tiers = &Tier::BOTH[..1 + usize::from(device.pair().is_some())];
-        let geometries: Vec<_> = tiers.iter().map(|&tier| device.member(tier).geometry()).collect();
+        let geometries: Vec<_> = device.members().iter().map(|member| member.geometry).collect();
         let mut superblock = superblock(&geometries, options)?;
         let members = superblock.members.iter_mut();
         members.zip(paths.into_iter().flatten()).for_each(|(member, path)| member.path = path);
@@ -213,7 +212,7 @@ pub(super) fn check_settings(label: &[u8], reserve_percent: u8) -> Result<()> {
 fn superblock(geometries: &[Geometry], options: &FormatOptions) -> Result<Superblock> {
     for geometry in geometries {
         geometry::check(geometry)?;
-        if budget::active_limit(geometry) < MIN_ACTIVE_ZONES {
+        if geometry.active_limit() < MIN_ACTIVE_ZONES {
             return Err(Error::invalid(format!(
                 "a volume needs {MIN_ACTIVE_ZONES} open and active zones; raise the limits"
             )));

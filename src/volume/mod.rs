@@ -3,11 +3,12 @@
 //! Locks are taken in this order, and only the first four are ever held across I/O:
 //!
 //! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic;
-//! 2. `collector`, for one step of GC;
+//! 2. the cleaner's `collector`, for one step of GC;
 //! 3. `anchors`, for a whole checkpoint;
-//! 4. `committing`, for one commit and its flush;
+//! 4. the committer's turn, for one commit and its flush;
 //! 5. `store`, all metadata;
-//! 6. `holds`, `root_damage`, `saved_counters`, and the locks inside the queue and the device.
+//! 6. `holds`, `root_damage`, the saved counters, and the locks inside GC's read-ahead, the queue
+//!    and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.
@@ -16,7 +17,10 @@ pub mod acl;
 mod admission;
 mod attributes;
 mod background;
+mod bell;
 mod census;
+mod cleaner;
+mod committer;
 mod compact;
 mod disk;
 mod durability;
@@ -40,7 +44,6 @@ mod xattr;
 use crate::format::summary::ZoneLayout;
 use crate::sync::{JoinHandle, Mutex, RwLock};
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 pub use self::attributes::{Attr, SetAttr};
@@ -59,7 +62,6 @@ pub(crate) use self::write::WriteMode;
 pub use self::xattr::XattrMode;
 use crate::device::queue::Queue;
 use crate::format::anchor::Superblock;
-use crate::gc::Collector;
 use crate::meta::anchors::Anchors;
 use crate::meta::lock::StoreLock;
 use crate::units::Ino;
@@ -88,23 +90,20 @@ struct Core {
     queue: Arc<Queue>,
     checksums: ChecksumCache,
     file_locks: [RwLock<()>; FILE_LOCKS],
-    collector: Mutex<Collector>,
+    cleaner: cleaner::Cleaner,
     anchors: Mutex<Anchors>,
-    committing: Mutex<()>,
-    store: StoreLock,
+    committer: Arc<committer::Committer>,
+    store: Arc<StoreLock>,
     /// How often each inode is held. An inode that loses its last name stays while it is.
     holds: Mutex<HashMap<Ino, u64>>,
-    pace: admission::Pace,
     memory_warning: memory::LimitWarning,
-    signals: background::Signals,
-    /// The device bytes that had been queued when the last commit was sealed for a flush.
-    flushed_bytes: AtomicU64,
+    checkpoint_bell: bell::Bell,
+    device_threads: disk::DeviceThreads,
     /// Why the volume could not be opened for writing.
     read_only_reason: OnceLock<String>,
     /// Damage to the superblock, the checkpoint or the journal, by the step of a scrub that finds
     /// it. The next checkpoint ends it.
     root_damage: Mutex<Vec<(ScrubCursor, String)>>,
-    saved_counters: saved_counters::SavedCounters,
 }
 
 impl Core {

@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::saved_counters::SavedCounters;
-use super::{Core, ScrubCursor, Volume, background, memory};
+use super::cleaner::Cleaner;
+use super::committer::Committer;
+use super::{Core, ScrubCursor, Volume, memory};
 use crate::device::mios::{Mode, Profile};
 use crate::device::queue::Queue;
 use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
@@ -176,7 +177,7 @@ impl Volume {
                 core.start_writing(options, &report, stale)?;
                 core.start_mios(options);
                 if options.seed.is_none() {
-                    *volume.threads.lock() = background::spawn(core)?;
+                    volume.start_threads()?;
                 }
             }
         }
@@ -199,22 +200,35 @@ impl Volume {
         let memory_bytes = options.memory_bytes.unwrap_or_else(memory::default_limit);
         let limits = Limits { memory_bytes, discard: options.discard };
         let store = Store::new(metadata, queue.clone(), placement, limits, rng(seed));
+        if let Some(seed) = seed {
+            queue.shuffle(seed);
+        }
+        // The journal has one zone active, and so has each stream.
+        queue.keep_slots(|tier| 1 + u32::from(store.budget().streams_on(tier)));
+        let (layout, store) = (store.zones().layout, Arc::new(StoreLock::new(store)));
+        let committer = Arc::new(Committer::new(store.clone(), queue.clone(), seed.is_none()));
+        let collector = Collector::new(options.make_victim()?, options.make_victim()?);
+        let cleaner = Cleaner::new(
+            store.clone(),
+            queue.clone(),
+            committer.clone(),
+            collector,
+            seed.is_none(),
+        );
         let core = Core {
             superblock: anchors.newest.superblock.clone(),
-            layout: store.zones().layout,
-            saved_counters: SavedCounters::new(queue.counters.totals()),
+            layout,
             queue,
             checksums: ChecksumCache::new(options.cache_bytes),
             file_locks: std::array::from_fn(|_| RwLock::new(())),
-            collector: Mutex::new(Collector::new(options.make_victim()?)),
+            cleaner,
             anchors: Mutex::new(anchors),
-            committing: Mutex::new(()),
-            store: StoreLock::new(store),
+            committer,
+            store,
             holds: Mutex::default(),
-            pace: super::admission::Pace::new(seed.is_none()),
             memory_warning: Default::default(),
-            signals: Default::default(),
-            flushed_bytes: Default::default(),
+            checkpoint_bell: Default::default(),
+            device_threads: Default::default(),
             read_only_reason: Default::default(),
             root_damage: Mutex::default(),
         };
@@ -272,14 +286,14 @@ impl Core {
             );
             return Ok(());
         }
-        // Whatever else the crash left active holds a slot that will be needed.
-        for ((id, zone), report) in store.zones().iter().zip(report) {
-            if matches!(report.condition, Condition::Open | Condition::Closed)
+        // Any other zone that was left active holds a slot. While one anchor lags, it leads to
+        // some of the free zones.
+        let left_active = store.zones().iter().zip(report).filter(|((_, zone), report)| {
+            matches!(report.condition, Condition::Open | Condition::Closed)
                 && zone.role != Role::Open
-            {
-                self.queue.finish(id);
-            }
-        }
+        });
+        let is_needed = |role| role != Role::Free || anchors.is_lagging();
+        self.queue.park(left_active.map(|((id, zone), _)| (id, is_needed(zone.role))))?;
         anchors.catch_up(&self.queue)?;
         let switched = store.adopt_policies(&options.placement, &options.victim);
         if stale || switched || store.checkpoint_is_misplaced() {

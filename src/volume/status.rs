@@ -106,6 +106,9 @@ pub struct Status {
     pub metadata_bytes: u64,
     /// Filler in partly used blocks.
     pub padding_bytes: u64,
+    /// Capacity skipped by finishing zones, which a drive may fill with writes of its own.
+    #[serde(default)]
+    pub finish_bytes: u64,
     /// Every byte written to the device.
     pub device_bytes: u64,
     /// `device_bytes / user_bytes`, or `None` before any write.
@@ -288,6 +291,7 @@ impl Volume {
             gc_bytes: count(Counter::GcBytes),
             metadata_bytes: count(Counter::MetadataBytes),
             padding_bytes: count(Counter::PaddingBytes),
+            finish_bytes: count(Counter::FinishBytes),
             device_bytes,
             write_amplification: (user_bytes > 0).then(|| device_bytes as f64 / user_bytes as f64),
             flushes: count(Counter::Flushes),

@@ -149,7 +149,7 @@ impl Core {
         let end = offset + data.len() as u64;
         let range = touched(&(offset..end));
         let (head, tail) = ((offset % BLOCK_BYTES) as usize, (end % BLOCK_BYTES) as usize);
-        self.pace_writer(range.end - range.start)?;
+        self.cleaner.pace_writer(range.end - range.start, self)?;
 
         // Whole blocks may be written side by side, but not beside a read-modify-write.
         let aligned = head == 0 && tail == 0;
@@ -179,7 +179,9 @@ impl Core {
         let mut store = self.begin_with(|store| {
             Ok(Need { overdraft, ..need_to_fill(store, ino, range.clone())? })
         })?;
-        let route = store.write(&blocks);
+        let first_ticket = self.queue.next_ticket();
+        store.write(&blocks);
+        let tickets = first_ticket..self.queue.next_ticket();
         if let Some(bytes) = &inline_tail {
             store.write_inline(ino, range.end - 1, bytes);
         }
@@ -208,7 +210,7 @@ impl Core {
         }
         // Other files share the lock, and must not wait for this write's device.
         drop(file);
-        self.pace_route(route);
+        self.committer.throttle(&tickets);
         Ok(())
     }
 

@@ -35,6 +35,8 @@ const MIN_DISK_STREAMS: u8 = 2;
 const JOURNAL_DIVISOR: u64 = 32;
 /// The active zones that are not streams: the journal's, and the checkpoint's or an anchor.
 const METADATA_SLOTS: u32 = 2;
+/// The same if none is to be finished early: the journal's, both anchors and two checkpoints.
+const UNFINISHED_SLOTS: u32 = 5;
 pub const MIN_ACTIVE_ZONES: u32 = METADATA_SLOTS + 2;
 
 /// Three copies of each checkpoint byte, with page headers and parity.
@@ -47,25 +49,22 @@ pub fn metadata_charge(checkpoint_bytes: u64) -> u64 {
     blocks_for(stored_bytes(checkpoint_bytes))
 }
 
-/// The most zones that may be active at once.
-pub fn active_limit(geometry: &Geometry) -> u32 {
-    [geometry.max_open, geometry.max_active]
-        .into_iter()
-        .filter(|&n| n > 0)
-        .min()
-        .unwrap_or(u32::MAX)
-}
-
-/// The streams that a new volume gets.
+/// The streams that a new volume gets. It gives up one if it then never has to finish a zone early,
+/// which is so on the many drives that allow 14 active zones.
 pub fn streams_for(members: &[Member]) -> u8 {
     let on_disk = |disk: &Member| device_streams(&disk.geometry).min(MAX_DISK_STREAMS);
-    device_streams(&members[0].geometry) + members.get(1).map_or(0, on_disk)
+    let (first, limit) = (device_streams(&members[0].geometry), members[0].geometry.active_limit());
+    match members.get(1) {
+        Some(disk) => first + on_disk(disk),
+        None if limit == MAX_STREAMS + UNFINISHED_SLOTS - 1 => first.min(MAX_STREAMS as u8 - 1),
+        None => first,
+    }
 }
 
 /// Each stream keeps a zone partly empty, so a small device has few.
 fn device_streams(geometry: &Geometry) -> u8 {
     let by_size = (geometry.zones / 16).clamp(2, MAX_STREAMS);
-    by_size.min(active_limit(geometry).saturating_sub(METADATA_SLOTS)) as u8
+    by_size.min(geometry.active_limit().saturating_sub(METADATA_SLOTS)) as u8
 }
 
 #[derive(Clone, Copy, Debug)]

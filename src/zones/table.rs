@@ -223,6 +223,11 @@ impl ZoneTable {
         own.first().or_else(|| other.first()).map(|&(_, id)| id)
     }
 
+    /// The free zones on the same device as `zone`, least worn first.
+    pub fn free_beside(&self, zone: ZoneId) -> impl Iterator<Item = ZoneId> {
+        self.free[self.tier(zone) as usize].iter().map(|&(_, id)| id)
+    }
+
     /// The free zone that metadata should use next. Under an image file, a flush is quicker where the
     /// host has nothing left to allocate, so a zone is used a few times before a new one is begun.
     pub fn next_free_for_metadata(&self) -> Option<ZoneId> {

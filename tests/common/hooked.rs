@@ -13,9 +13,18 @@ pub enum Call {
     Flush,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ZoneCommand {
+    Reset,
+    Finish,
+}
+
 pub trait Hooks: Send + Sync {
     /// Called before each read, write and flush. It may delay that, or make it fail.
     fn before(&self, call: Call) -> io::Result<()>;
+
+    /// Called before each reset and finish. It may delay that.
+    fn before_zone_command(&self, _command: ZoneCommand) {}
 
     /// Changes what the device reports of its zones.
     fn amend(&self, _report: &mut [ZoneReport]) {}
@@ -63,10 +72,12 @@ impl ZonedDevice for Hooked {
     }
 
     fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.hooks.before_zone_command(ZoneCommand::Reset);
         self.device.reset(zone)
     }
 
     fn finish(&self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.hooks.before_zone_command(ZoneCommand::Finish);
         self.device.finish(zone)
     }
 

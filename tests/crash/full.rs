@@ -239,7 +239,10 @@ fn mkfs_leaves_no_old_write_pointer_or_file() {
     let device = device.power_cut(3);
     Volume::format_device(device.attach(), &FormatOptions::default()).unwrap();
     let written = device.report().unwrap().into_iter().filter(|z| z.condition != Condition::Empty);
-    // Two anchors and a checkpoint.
-    assert_eq!(written.map(|zone| zone.condition).collect::<Vec<_>>(), [Condition::Full; 3]);
+    // Two anchors and a checkpoint. The anchor written last keeps the one spare slot.
+    assert_eq!(
+        written.map(|zone| zone.condition).collect::<Vec<_>>(),
+        [Condition::Full, Condition::Open, Condition::Full]
+    );
     assert_eq!(sim::open(&device.power_cut(0), &Options::default()).space().inodes, 1);
 }

@@ -8,7 +8,7 @@ use zonal::device::sim::{Media, SimDevice};
 use zonal::units::BLOCK_BYTES;
 use zonal::{FormatOptions, Ino, Volume};
 
-use crate::volumes::{assert_clean, new_file, open, seeded};
+use crate::common::sim::{assert_clean, new_file, open, seeded};
 
 const MIB: u64 = 1 << 20;
 const ZNS: Geometry = Geometry {

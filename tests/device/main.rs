@@ -1,9 +1,10 @@
 //! The device layer on the media that every machine has. `tools/guest/smoke` covers the rest.
 
-#[path = "../common/sim.rs"]
-pub mod volumes;
+#[path = "../common/mod.rs"]
+pub mod common;
 
 mod contract;
+mod engine;
 mod geometry;
 mod medium;
 mod rig;

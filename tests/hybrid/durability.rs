@@ -35,9 +35,9 @@ fn fsync_flushes_the_disk_only_if_it_has_been_written_to() {
     assert_eq!(sync(), (1, 1));
     put(&volume, "hot", "short", MIB);
     assert_eq!(sync(), (1, 0));
-    // Opening the zone is a command to the disk, but padding in it is nothing that anyone needs.
+    // No commit depends on padding, or on the reset of the zone that it opens.
     assert!(volume.pad(1));
-    assert_eq!(sync(), (1, 1));
+    assert_eq!(sync(), (1, 0));
     assert!(volume.pad(1));
     assert_eq!(sync(), (1, 0));
     volume.close().unwrap();

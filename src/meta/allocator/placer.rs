@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::blank_zones;
 use super::room::{Need, Room};
 use super::route::Route;
 use super::sort_buffer::Classified;
@@ -221,9 +222,11 @@ impl Placer<'_> {
         // A writer was admitted with zones to spare, so only GC can find none.
         let free = router.free_zone(&self.metadata.zones, route);
         let zone = free.filter(|_| floor > 0 || spare > 0).ok_or(Error::NoSpace)?;
+        let zone = blank_zones::prefer(&self.metadata.zones, &self.log.queue, zone);
         let (label, now) = (own.label(class), self.metadata.when.now);
         self.record(&Op::OpenZone { zone, class: label.0, now });
         self.log.queue.reset(zone);
+        blank_zones::replenish(&self.metadata.zones, &self.log.queue);
         let attached = self.allocator.streams[route.0].attach(class, zone);
         assert!(attached, "the class's stream had no zone");
         Ok(zone)
@@ -254,7 +257,7 @@ impl Placer<'_> {
                 self.record_seal(id, None);
                 continue;
             }
-            let pointer = self.log.queue.device().resume(id.at(zone.length))?;
+            let pointer = self.log.queue.resume(id.at(zone.length))?;
             let routes = self.routes_to(id);
             let streams = &mut self.allocator.streams[routes.start.0..routes.end.0];
             if !(zone.length..=full).contains(&pointer)

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::blank_zones;
 use super::metadata_zones::{MetadataZones, take_zone};
 use super::room::{Limits, Room};
 use super::router::{OneDevice, Router};
@@ -67,14 +68,18 @@ impl Allocator {
     /// Frees the dead zones that neither recovery nor a read still needs.
     pub fn release_dead_zones(&mut self, metadata: &mut Metadata, log: &Log) {
         let Some(journal) = log.journal() else { return };
-        for zone in metadata.zones.release_dead(journal.durable().confirms) {
+        let released = metadata.zones.release_dead(journal.durable().confirms);
+        for zone in &released {
             if !self.victims.remove(&zone.id) {
-                self.placement.collecting(&zone, zone.last_death);
+                self.placement.collecting(zone, zone.last_death);
             }
             log.queue.counters.add(Counter::ZonesReclaimed, 1);
             if self.limits.discard && metadata.zones[zone.id].health == Health::Good {
                 log.queue.discard(zone.id);
             }
+        }
+        if !released.is_empty() {
+            blank_zones::replenish(&metadata.zones, &log.queue);
         }
     }
 

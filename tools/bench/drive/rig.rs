@@ -20,11 +20,15 @@ pub struct Rig {
 impl Rig {
     /// 256 zones of 4 MiB, on a drive that does not sleep yet.
     pub fn new(active_zones: u32) -> Result<Rig> {
+        Rig::with_zones_of(4, active_zones)
+    }
+
+    pub fn with_zones_of(mebibytes: u32, active_zones: u32) -> Result<Rig> {
         let (max_open, max_active) = (active_zones, active_zones);
         let drive = Drive::new(Geometry {
             zones: 256,
-            zone_size: 1024,
-            zone_capacity: 1024,
+            zone_size: mebibytes * 256,
+            zone_capacity: mebibytes * 256,
             max_open,
             max_active,
         });

@@ -54,8 +54,8 @@ fn age(rig: &Rig, files: &[Ino], sizes: (u64, u64)) -> Result<()> {
 }
 
 pub fn classes() -> Result<()> {
-    let rate = |count: usize| {
-        let rig = Rig::new(14)?;
+    let rate = |zone_mib, count: usize| {
+        let rig = Rig::with_zones_of(zone_mib, 14)?;
         let files = pinned_files(&rig.volume)?;
         rig.at_drive_speed(|| {
             let start = Instant::now();
@@ -64,8 +64,14 @@ pub fn classes() -> Result<()> {
             Ok((count as u64 * 64 * MIB) as f64 / 1e6 / start.elapsed().as_secs_f64())
         })
     };
-    let (one, four) = (rate(1)?, rate(4)?);
-    println!("classes: one file {one:.0} MB/s, four {four:.0} MB/s, {:.2} times", four / one);
+    // With small zones, even one file has several being written at once.
+    for zone_mib in [1024, 4] {
+        let (one, four) = (rate(zone_mib, 1)?, rate(zone_mib, 4)?);
+        let ratio = four / one;
+        println!(
+            "classes: zones of {zone_mib} MiB: one file {one:.0} MB/s, four {four:.0}, {ratio:.2} times"
+        );
+    }
     Ok(())
 }
 

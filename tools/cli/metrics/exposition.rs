@@ -108,6 +108,7 @@ pub fn text(status: &Status, zones: &[ZoneInfo], activity: Option<&Activity>) ->
         ("gc_bytes_total", "File data that GC copied.", status.gc_bytes),
         ("metadata_bytes_total", "Journal, checkpoints and summaries.", status.metadata_bytes),
         ("padding_bytes_total", "Filler in partly used blocks.", status.padding_bytes),
+        ("finish_bytes_total", "Capacity skipped by finishing zones.", status.finish_bytes),
         ("device_bytes_total", "Every byte written to the device.", status.device_bytes),
         ("flushes_total", "Device flushes.", status.flushes),
         ("zones_reclaimed_total", "Data zones that were emptied.", status.zones_reclaimed),

@@ -1,0 +1,33 @@
+//! What the queue needs to know of each drive that a device is made of.
+
+use super::{Geometry, Tier};
+use crate::counters::Counter;
+use crate::units::ZoneId;
+
+/// A drive with its own zone limits and its own cache. Most devices are just one.
+#[derive(Clone, Copy, Debug)]
+pub struct Member {
+    pub tier: Tier,
+    /// The device's number for the member's zone 0.
+    pub first_zone: ZoneId,
+    pub geometry: Geometry,
+    /// Whether it is slowed by having more than one command at a time.
+    pub seeks: bool,
+    /// What its writes and its flushes are counted in.
+    pub byte_counters: &'static [Counter],
+    pub flush_counters: &'static [Counter],
+}
+
+impl Member {
+    /// The first member of a device, or its only one.
+    pub fn first(geometry: Geometry) -> Member {
+        Member {
+            tier: Tier::Fast,
+            first_zone: ZoneId(0),
+            geometry,
+            seeks: false,
+            byte_counters: &[Counter::DeviceBytes],
+            flush_counters: &[Counter::Flushes],
+        }
+    }
+}
