@@ -127,6 +127,9 @@ impl Adapter {
         answer!(reply, attr, attr => {
             let (handle, flags) = Server::open(self, attr.ino, caller, flags);
             let (ttl, shown) = self.present(&attr);
+            if u32::from(shown.perm) != attr.permissions {
+                self.space.created_as_setuid(attr.ino);
+            }
             reply.created_with_ttls(&ttl.min(most), &most, &shown, GENERATION, handle, flags)
         })
     }

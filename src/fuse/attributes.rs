@@ -50,12 +50,12 @@ impl Server {
         handle: Option<Handle>,
         reply: ReplyAttr,
     ) {
-        let server = self.clone();
+        let (server, is_own) = (self.clone(), self.is_own(caller.thread));
         let answer = move |allowed: Result<()>| match allowed.and_then(|()| server.volume.attr(ino))
         {
             Ok(attr) => {
                 let (ttl, mut shown) = server.present(&attr);
-                if handle.is_none() && u32::from(shown.perm) != attr.permissions {
+                if handle.is_none() && !is_own && u32::from(shown.perm) != attr.permissions {
                     // `stat` gets the true mode. Expiring the attributes now keeps this reply out
                     // of the kernel's cache, where a write may be about to look.
                     shown.perm = attr.permissions as u16;
@@ -65,7 +65,7 @@ impl Server {
             }
             Err(error) => reply.error(error.into()),
         };
-        if self.is_own(caller.thread) {
+        if is_own {
             return answer(Ok(()));
         }
         let may_begin_write = handle.is_some_and(|handle| handle.writable && !handle.direct);

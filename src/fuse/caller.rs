@@ -5,9 +5,11 @@
 
 use std::fs;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use fuser::Request;
+use parking_lot::Mutex;
 
 use crate::units::Ino;
 
@@ -22,7 +24,7 @@ pub enum Capability {
     KeepSetuid = 4,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Caller {
     /// 0 if the thread is outside the daemon's PID namespace.
     pub thread: u32,
@@ -33,7 +35,7 @@ pub struct Caller {
 /// The system call that a thread is making on a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Call {
-    /// `write` or `pwrite`. One that appends has no offset.
+    /// `write`, `pwrite` or their vector forms. One that appends has no offset.
     Write {
         offset: Option<u64>,
         length: u64,
@@ -42,8 +44,10 @@ pub enum Call {
     OtherWrite,
     /// A read or a seek.
     Look,
-    /// `fsync` or one of its kind.
+    /// `fsync` or `fdatasync`.
     Sync,
+    /// `msync`.
+    SyncMapping,
     Unknown,
 }
 
@@ -71,6 +75,11 @@ struct Descriptor {
 impl Caller {
     pub fn of(request: &Request) -> Caller {
         Caller { thread: request.pid(), uid: request.uid(), gid: request.gid() }
+    }
+
+    #[cfg(test)]
+    pub fn thread(thread: u32) -> Caller {
+        Caller { thread, uid: None, gid: None }
     }
 
     fn read(&self, file: &str) -> Option<Vec<u8>> {
@@ -109,31 +118,77 @@ impl Caller {
 
     /// What the thread is doing to the file `ino`.
     pub fn call(&self, ino: Ino) -> Call {
-        let Some((number, [first, _, third, fourth, ..])) = self.system_call() else {
+        let Some((number, [first, second, third, fourth, _, sixth])) = self.system_call() else {
             return Call::Unknown;
         };
         match number {
-            libc::SYS_write | libc::SYS_pwrite64 => {
+            libc::SYS_write
+            | libc::SYS_pwrite64
+            | libc::SYS_writev
+            | libc::SYS_pwritev
+            | libc::SYS_pwritev2 => {
                 let Some(file) = self.descriptor(first).filter(|file| file.ino == ino) else {
                     return Call::Unknown;
                 };
-                let offset = if number == libc::SYS_write { file.position } else { fourth };
-                let appends = file.flags & libc::O_APPEND != 0;
-                Call::Write { offset: (!appends).then_some(offset), length: third }
+                let length = match number {
+                    libc::SYS_write | libc::SYS_pwrite64 => Some(third),
+                    _ => self.vector_length(second, third),
+                };
+                // Only `pwritev2` has flags, and may give -1 for the descriptor's own position.
+                let flags = if number == libc::SYS_pwritev2 { sixth as i32 } else { 0 };
+                if flags & !libc::RWF_APPEND != 0 {
+                    return Call::Unknown;
+                }
+                let has_offset =
+                    !matches!(number, libc::SYS_write | libc::SYS_writev) && fourth != u64::MAX;
+                let offset = if has_offset { fourth } else { file.position };
+                let offset = (file.flags & libc::O_APPEND == 0 && flags == 0).then_some(offset);
+                length.map_or(Call::OtherWrite, |length| Call::Write { offset, length })
             }
-            libc::SYS_writev
-            | libc::SYS_pwritev
-            | libc::SYS_sendfile
-            | libc::SYS_splice
-            | libc::SYS_copy_file_range => Call::OtherWrite,
+            libc::SYS_sendfile | libc::SYS_splice | libc::SYS_copy_file_range => Call::OtherWrite,
             libc::SYS_read
             | libc::SYS_pread64
             | libc::SYS_readv
             | libc::SYS_preadv
             | libc::SYS_lseek => Call::Look,
-            libc::SYS_fsync | libc::SYS_fdatasync | libc::SYS_msync => Call::Sync,
+            libc::SYS_fsync | libc::SYS_fdatasync => Call::Sync,
+            libc::SYS_msync => Call::SyncMapping,
             _ => Call::Unknown,
         }
+    }
+
+    /// The bytes in the `count` buffers whose list is at `address` in the thread's memory.
+    fn vector_length(&self, address: u64, count: u64) -> Option<u64> {
+        /// Reading a process's memory can wait for one of its page faults, which may need a request
+        /// thread. So only one does it at a time.
+        static TURN: Mutex<()> = Mutex::new(());
+        let _turn = TURN.try_lock_for(Duration::from_millis(10))?;
+        let mut buffers = vec![[0usize; 2]; count.min(libc::UIO_MAXIOV as u64) as usize];
+        let memory = fs::File::open(format!("/proc/{}/mem", self.thread)).ok()?;
+        memory.read_exact_at(bytemuck::cast_slice_mut(&mut buffers), address).ok()?;
+        Some(buffers.iter().map(|&[_, length]| length as u64).fold(0, u64::saturating_add))
+    }
+
+    /// Whether the thread is known to have ended.
+    pub fn has_ended(&self) -> bool {
+        self.thread != 0 && self.read_text("stat").is_none_or(|stat| stat.contains(") Z "))
+    }
+
+    /// Whether the thread sleeps in a system call that writes nothing.
+    pub fn is_doing_other_things(&self) -> bool {
+        use libc::{SYS_copy_file_range, SYS_pwrite64, SYS_pwritev, SYS_sendfile, SYS_splice};
+        let writes = [
+            libc::SYS_write,
+            libc::SYS_writev,
+            SYS_pwrite64,
+            SYS_pwritev,
+            libc::SYS_pwritev2,
+            SYS_sendfile,
+            SYS_splice,
+            SYS_copy_file_range,
+        ];
+        let call = self.read_text("syscall").and_then(|line| parse_system_call(&line));
+        call.is_some_and(|(number, _)| !writes.contains(&number))
     }
 
     /// Whether the thread's system call is on a descriptor of `ino` that has no lease.

@@ -59,7 +59,7 @@ impl Server {
         };
         let number = self.handles.open(ino, handle);
         if handle.writable && !own {
-            self.space.observe();
+            self.space.opened(ino);
         }
         let mut answer = FopenFlags::empty();
         answer.set(FopenFlags::FOPEN_DIRECT_IO, handle.direct);
@@ -143,13 +143,12 @@ impl Server {
     }
 
     fn answer_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {
-        let Write { ino, caller, handle, flags, .. } = write;
+        let Write { ino, offset, caller, handle, flags, .. } = write;
         let result = self.write_now(write, data);
-        if let Err(error) = &result {
-            self.space.write_failed(ino, caller.thread);
-            if matches!(error, Error::NoSpace) {
-                self.volume.count_refused_write();
-            }
+        let end = result.as_ref().ok().map(|&length| offset + length as u64);
+        self.space.wrote_directly(ino, caller.thread, end);
+        if matches!(result, Err(Error::NoSpace)) {
+            self.volume.count_refused_write();
         }
         let is_whole = result.as_ref().is_ok_and(|&length| length == data.len());
         let answer = move || match result {
@@ -171,7 +170,6 @@ impl Server {
         if handle.direct {
             self.drop_privileges(ino, drops_privileges.then_some(&caller))?;
         }
-        self.space.write_announced(ino);
         // After a short O_DIRECT write the kernel would take the file for as long as a whole one.
         let length = if flags & libc::O_DIRECT != 0 {
             self.volume.write(ino, offset, data).map(|()| data.len())?
@@ -181,8 +179,8 @@ impl Server {
         if length == 0 && !data.is_empty() {
             return Err(Error::NoSpace);
         }
-        // For any other handle the kernel sends an fsync.
-        if handle.direct && flags & libc::O_DSYNC != 0 {
+        // The kernel sends no fsync for a direct handle, nor after asynchronous direct I/O.
+        if (handle.direct || flags & libc::O_DIRECT != 0) && flags & libc::O_DSYNC != 0 {
             self.volume.sync()?;
         }
         Ok(length)

@@ -16,6 +16,7 @@ pub struct Mount {
     /// The `MAJOR:MINOR` of the file system, which its bind mounts share.
     pub id: String,
     pub read_only: bool,
+    pub is_sync: bool,
 }
 
 impl Mount {
@@ -76,9 +77,14 @@ pub fn cached_size(file: &fs::File) -> Option<u64> {
     cached_status(file.as_raw_fd(), "".as_ref(), libc::AT_EMPTY_PATH).map(|found| found.stx_size)
 }
 
+pub fn is_cached_as_setuid(file: &fs::File) -> bool {
+    let found = cached_status(file.as_raw_fd(), "".as_ref(), libc::AT_EMPTY_PATH);
+    found.is_some_and(|found| u32::from(found.stx_mode) & libc::S_ISUID != 0)
+}
+
 fn cached_status(directory: RawFd, path: &Path, flags: i32) -> Option<libc::statx> {
     let path = CString::new(path.as_os_str().as_bytes()).ok()?;
-    let (flags, wanted) = (flags | libc::AT_STATX_DONT_SYNC, libc::STATX_INO | libc::STATX_SIZE);
+    let (flags, wanted) = (flags | libc::AT_STATX_DONT_SYNC, libc::STATX_BASIC_STATS);
     // SAFETY: all zeros are a valid `statx`, which the call fills, and the path is a C string.
     unsafe {
         let mut found: libc::statx = std::mem::zeroed();
@@ -116,6 +122,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         device: unescape(device),
         id: String::from_utf8_lossy(id).into(),
         read_only: options.starts_with(b"ro"),
+        is_sync: options.split(|&byte| byte == b',').any(|option| option == b"sync"),
     })
 }
 
@@ -143,7 +150,7 @@ mod tests {
         let (directory, device) = ("/mnt/a b".into(), r"/v\.img".into());
         assert_eq!(
             parse(line),
-            Some(Mount { directory, device, id: "0:35".into(), read_only: true })
+            Some(Mount { directory, device, id: "0:35".into(), read_only: true, is_sync: false })
         );
         assert_eq!(parse(b"25 1 254:0 / / rw - ext4 /dev/vda rw"), None);
     }

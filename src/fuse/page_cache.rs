@@ -207,10 +207,25 @@ impl PageCache {
         }
     }
 
+    /// Asks for a file's attributes until the kernel has cached them with the false setuid bit.
+    pub fn fetch_false_setuid(&self, ino: Ino) {
+        /// The kernel ignores a reply if another for the file came while it was on its way.
+        const TRIES: usize = 100;
+        let fetched = self.mount.visit(move |visit, results| {
+            let Some(file) = visit.locate(ino) else { return };
+            let is_set = |_| file.metadata().is_ok() && mount_table::is_cached_as_setuid(&file);
+            let _ = results.send((0..TRIES).any(is_set));
+        });
+        if fetched.iter().last() != Some(true) {
+            log::warn!("inode {ino} cannot be reached, so its next write may be cached");
+        }
+    }
+
     /// Sets or clears the file system's `sync` flag, and returns whether that was allowed.
     pub fn set_sync_flag(&self, on: bool) -> bool {
         let flag = if on { c"sync" } else { c"async" };
-        let set = move |visit: &Visit<'_>| visit.root().is_some_and(|root| reconfigure(root, flag));
+        let set =
+            move |visit: &Visit<'_>| visit.any_mount().is_some_and(|root| reconfigure(&root, flag));
         let results =
             self.mount.visit(move |visit, results| results.send(set(visit)).unwrap_or(()));
         results.iter().last().unwrap_or(false)

@@ -1,7 +1,7 @@
 //! A full volume refuses the write itself, and stores every write that it did not refuse.
 
 use std::fs::{self, File};
-use std::io::{IoSlice, Seek, SeekFrom, Write};
+use std::io::{Seek, SeekFrom, Write};
 use std::num::NonZeroUsize;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
@@ -26,18 +26,19 @@ fn assert_refused<T: std::fmt::Debug>(result: std::io::Result<T>) {
     assert_eq!(result.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
 }
 
-/// Appends records until one is refused, and returns the bytes that were accepted. The daemon
-/// cannot tell beforehand which bytes a `vectored` write has.
-fn append_until_refused(mut file: &File, record_bytes: usize, vectored: bool) -> Vec<u8> {
+/// Writes with `sendfile`, whose range the daemon cannot tell beforehand.
+fn send(file: &File, data: &[u8]) -> std::io::Result<usize> {
+    let mut source = tempfile::tempfile().unwrap();
+    source.write_all(data).unwrap();
+    Ok(nix::sys::sendfile::sendfile(file, &source, Some(&mut 0), data.len())?)
+}
+
+/// Writes records until one is refused, and returns the bytes that were accepted.
+fn append_until_refused(mut file: &File, record_bytes: usize, sent: bool) -> Vec<u8> {
     let mut accepted = Vec::new();
     loop {
         let record = noise(accepted.len() as u64, record_bytes);
-        let written = if vectored {
-            file.write_vectored(&[IoSlice::new(&record)])
-        } else {
-            file.write(&record)
-        };
-        match written {
+        match if sent { send(file, &record) } else { file.write(&record) } {
             Ok(length) => accepted.extend(&record[..length]),
             refused => break assert_refused(refused),
         }
@@ -124,13 +125,13 @@ fn sqlite_says_that_the_disk_is_full_and_keeps_every_row_that_it_committed() {
 
 #[test]
 fn a_log_that_was_opened_long_before_holds_exactly_what_was_accepted() {
-    for (flags, record_bytes, vectored) in
-        [(0, 30_000, false), (libc::O_SYNC, 700_001, true), (0, 5 * MIB + 1, true)]
-    {
+    let cases =
+        [(libc::O_APPEND, 30_000, false), (libc::O_SYNC, 700_001, true), (0, 5 * MIB + 1, false)];
+    for (flags, record_bytes, sent) in cases {
         let scratch = Scratch::formatted("--size 128M");
         let mount = scratch.mount();
-        let log = create(&mount, "log", libc::O_APPEND | flags);
-        let accepted = append_until_refused(&log, record_bytes, vectored);
+        let log = create(&mount, "log", flags);
+        let accepted = append_until_refused(&log, record_bytes, sent);
         assert!(accepted.len() as u64 > scratch.status().capacity_bytes - 2 * record_bytes as u64);
         log.sync_all().unwrap();
         drop(log);
@@ -166,12 +167,12 @@ fn fallocate_does_not_take_the_space_of_dirty_pages() {
 
 #[test]
 fn reserved_blocks_and_overwrites_take_writes_and_a_refused_write_leaves_them_reserved() {
-    let (scratch, data) = (Scratch::formatted("--size 64M"), noise(1, 3 * MIB));
+    let (scratch, data) = (Scratch::formatted("--size 64M"), noise(1, 40 * KIB));
     let mount = scratch.mount();
-    let mut file = create(&mount, "f", 0);
+    let file = create(&mount, "f", 0);
     fallocate(&file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, data.len() as i64).unwrap();
     leave(&scratch, 0);
-    assert_refused(file.write_vectored(&[IoSlice::new(&data), IoSlice::new(b"one byte too many")]));
+    assert_refused(send(&file, &[&data[..], b"too many"].concat()));
     let found = file.metadata().unwrap();
     assert_eq!((found.len(), found.blocks() * 512), (0, data.len() as u64));
     file.write_all_at(&vec![7; data.len()], 0).unwrap();
@@ -185,7 +186,7 @@ fn reserved_blocks_and_overwrites_take_writes_and_a_refused_write_leaves_them_re
 fn a_detached_mount_still_refuses_writes_to_a_file_without_a_name() {
     let scratch = Scratch::formatted("--size 64M");
     let mount = scratch.mount();
-    let file = create(&mount, "f", libc::O_APPEND);
+    let file = create(&mount, "f", 0);
     fs::remove_file(mount.path("f")).unwrap();
     zonal::fuse::unmount(&mount.root(), true).unwrap();
     let accepted = append_until_refused(&file, 100_000, true);
@@ -194,6 +195,58 @@ fn a_detached_mount_still_refuses_writes_to_a_file_without_a_name() {
     let mut found = vec![0; accepted.len()];
     file.read_exact_at(&mut found, 0).unwrap();
     assert!(found == accepted);
+}
+
+#[test]
+fn writes_are_refused_through_a_bind_mount_and_after_the_flag_is_cleared_from_outside() {
+    for (setup, meddling) in [
+        ("mkdir mnt/d top; mount --bind mnt/d top; umount -i mnt", ":"),
+        ("ln -s mnt top", "mount -i -o remount,async mnt"),
+    ] {
+        let script = format!(
+            r#"mkfs-zonal --sparse --size 24M image >/dev/null; zonal mount image mnt; {setup}
+               echo first >top/f; {meddling}
+               ! LC_ALL=C dd if=/dev/zero of=top/g bs=30000 2>report
+               echo $(($(stat -c %s top/g) - $(awk '/copied/ {{ print $1 }}' report)))
+               zonal status --json top/. | jq .dropped_bytes"#
+        );
+        assert_eq!(sh_with_fuse_for_all(&Scratch::empty(), &script), "0\n0", "{setup}");
+    }
+}
+
+#[test]
+fn writers_that_are_killed_on_a_full_volume_leave_no_damage() {
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount();
+    leave(&scratch, 3 * MIB);
+    let job = "--name=j --directory=mnt --thread --numjobs=4 --size=8m --bs=1m --rw=write \
+               --fallocate=none --ioengine=libaio --continue_on_error=write --time_based --runtime=9";
+    sh(
+        &scratch,
+        &format!("for _ in 1 2 3 4; do timeout -s KILL 0.6 fio {job} >/dev/null || true; done"),
+    );
+    mount.unmount();
+    let status = scratch.status();
+    assert!(
+        status.refused_writes > 0 && (&*status.state, status.dropped_bytes) == ("ok", 0),
+        "{status:?}"
+    );
+}
+
+#[test]
+fn on_an_unprivileged_mount_neither_a_first_write_nor_one_beside_a_stat_is_cached() {
+    let printed = sh_with_fuse_for_all(
+        &Scratch::empty(),
+        r#"as_nobody mkfs-zonal --sparse --size 32M image >/dev/null; as_nobody zonal mount image mnt
+           as_nobody bash -c 'touch mnt/{f,g}; fallocate -l $(($(stat -f -c %a mnt) * 4096)) mnt/ballast
+               dd if=/dev/zero of=mnt/g bs=12M count=1 2>/dev/null && echo accepted
+               (while [ ! -e done ]; do [ -s mnt/f ] || :; done) &
+               for _ in {1..40}; do
+                 dd if=/dev/zero of=mnt/f bs=1M count=1 oflag=append conv=notrunc 2>&1 | grep ^1+0.*out
+               done
+               touch done; wait; zonal status --json mnt | jq .dropped_bytes'"#,
+    );
+    assert_eq!(printed, "0");
 }
 
 #[test]

@@ -11,6 +11,7 @@ use nix::sys::signal::Signal;
 
 use crate::common::mount::{Scratch, wait_until};
 use crate::common::noise;
+use crate::common::shell::sh;
 
 const PAGES: u64 = 9000;
 const RECORD: usize = 700;
@@ -155,6 +156,26 @@ fn what_has_reached_the_daemon_is_committed_within_five_seconds_unasked() {
     let mount = scratch.mount();
     assert!(fs::read(mount.path("unsynced")).unwrap() == noise(1, 50_000));
     mount.unmount();
+}
+
+#[test]
+fn writes_with_o_dsync_are_durable_although_the_kernel_sends_no_fsync_for_them() {
+    let scratch = Scratch::formatted("--size 128M");
+    for (options, how, byte) in [
+        ("rw", "libaio --direct=1 --rw=write", 65),
+        ("nowriteback", "psync --rw=rw --rwmixread=0", 66),
+    ] {
+        let mount = scratch.mount_with(options);
+        let job = format!("--name=j --filename=mnt/f --size=64k --sync=dsync --ioengine={how}");
+        sh(
+            &scratch,
+            &format!("head -c 64k /dev/zero >mnt/f; sync mnt/f; fio {job} --buffer_pattern={byte}"),
+        );
+        mount.kill();
+        let mount = scratch.mount();
+        assert!(fs::read(mount.path("f")).unwrap() == [byte; 64 << 10], "{options}");
+        mount.unmount();
+    }
 }
 
 #[test]

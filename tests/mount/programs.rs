@@ -64,10 +64,10 @@ fn seeks_find_dirty_pages_between_holes() {
 fn nothing_that_the_daemon_does_breaks_a_write_lease() {
     let scratch = Scratch::formatted("--size 128M");
     let mount = scratch.mount();
-    fs::write(mount.path("source"), noise(1, 8192)).unwrap();
+    fs::write(mount.path("source"), noise(1, 50_000)).unwrap();
     let source = File::open(mount.path("source")).unwrap();
     for case in ["write", "copy", "fill"] {
-        let mut file = File::create(mount.path(case)).unwrap();
+        let file = File::create(mount.path(case)).unwrap();
         // SAFETY: these commands take and return integers.
         let control =
             |command, value: i32| unsafe { libc::fcntl(file.as_raw_fd(), command, value) };
@@ -78,11 +78,11 @@ fn nothing_that_the_daemon_does_breaks_a_write_lease() {
         match case {
             "write" => file.write_all_at(b"data", 1 << 20).unwrap(),
             "copy" => assert_eq!(copy_file_range(&source, None, &file, None, 10), Ok(10)),
-            _ => while file.write_vectored(&[std::io::IoSlice::new(&[1; 100_000])]).is_ok() {},
+            _ => while copy_file_range(&source, Some(&mut 0), &file, None, 100_000).is_ok() {},
         }
         let size = file.metadata().unwrap().len();
         assert_eq!(lseek(&file, size as i64 - 1, Whence::SeekHole), Ok(size as i64));
-        assert!(case != "fill" || size.is_multiple_of(100_000));
+        assert!(case != "fill" || size.is_multiple_of(50_000));
         // SAFETY: as above.
         assert_eq!(unsafe { libc::fcntl(descriptor, libc::F_GETLEASE) }, libc::F_WRLCK, "{case}");
     }

@@ -1,4 +1,4 @@
-//! Finds the processes that have a mount's files open, and their leases, in /proc.
+//! Finds the processes that have a mount's files open, mapped or leased, in /proc.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
@@ -34,12 +34,24 @@ impl Held {
     }
 }
 
+/// The entries of a directory of /proc that are processes or descriptors.
+fn numbers(directory: &Path) -> impl Iterator<Item = u32> + use<> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+}
+
+/// Whether any process has a shared, writable mapping of a file of the file system `device`.
+pub fn is_mapped_for_writing(device: u64, ino: Ino) -> bool {
+    let file = format!(" {:02x}:{:02x} {ino} ", libc::major(device), libc::minor(device));
+    let is_it =
+        |line: &str| line.contains(&file) && (line.contains("w-s ") || line.contains("wxs "));
+    let maps = |process| fs::read(format!("/proc/{process}/maps")).unwrap_or_default();
+    numbers("/proc".as_ref())
+        .any(|process| String::from_utf8_lossy(&maps(process)).lines().any(is_it))
+}
+
 /// One descriptor for each open file of the file system `device`.
 pub fn descriptors(device: u64) -> HashMap<Ino, Held> {
-    let numbers = |directory: &Path| {
-        let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse::<u32>().ok())
-    };
     let all = numbers("/proc".as_ref()).flat_map(|process| {
         let descriptors = numbers(format!("/proc/{process}/fd").as_ref());
         descriptors.map(move |number| Held { process, descriptor: number as RawFd })

@@ -22,6 +22,7 @@ use self::barrier::Barrier;
 use self::visit::Place;
 pub use self::visit::{Purpose, Visit};
 use super::background::in_background;
+use crate::units::Ino;
 use crate::volume::Volume;
 
 pub struct OwnMount {
@@ -39,6 +40,17 @@ impl OwnMount {
     /// Called by the request thread that has answered the close of a barrier's directory.
     pub fn arrive_at_barrier(&self) {
         self.place.barrier.arrive();
+    }
+
+    /// Whether the file system has the `sync` flag, as far as the mount table shows.
+    pub fn has_sync_flag(&self) -> bool {
+        let mounts = super::mount_table::with_device(self.place.device).unwrap_or_default();
+        mounts.iter().all(|mount| mount.is_sync)
+    }
+
+    /// This can wait for a page fault, so a request thread must not call it.
+    pub fn is_mapped_for_writing(&self, ino: Ino) -> bool {
+        holders::is_mapped_for_writing(self.place.device, ino)
     }
 
     /// Whether a request from this thread is the daemon's own.

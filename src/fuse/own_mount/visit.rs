@@ -77,6 +77,23 @@ impl<'a> Visit<'a> {
         self.root.get_or_init(|| by_name().or_else(from_any_file)).as_ref()
     }
 
+    /// The top of any mount of the file system, which may be a bind mount of a part of it.
+    pub fn any_mount(&self) -> Option<File> {
+        let is_own = |top: &File| {
+            identify(&path_of(top)).is_some_and(|(device, _)| device == self.mount.device)
+        };
+        let mounts = mount_table::with_device(self.mount.device).unwrap_or_default();
+        let mut tops = mounts.iter().filter_map(|mount| find(AT_FDCWD, &mount.directory));
+        tops.find(is_own).or_else(|| self.root()?.try_clone().ok())
+    }
+
+    /// Finds a file without opening it, which needs no right to read it and breaks no lease.
+    pub fn locate(&self, ino: Ino) -> Option<File> {
+        let is_it = |place: &File| self.is(place, ino);
+        let by_name = || find(self.root()?, self.mount.volume.path(ino)?.strip_prefix("/").ok()?);
+        by_name().filter(is_it).or_else(|| follow(&self.held().get(&ino)?.path()).filter(is_it))
+    }
+
     /// Opens a regular file. If it `may_be_leased`, that is looked up first.
     pub fn open(&self, ino: Ino, purpose: Purpose, may_be_leased: bool) -> Option<File> {
         let duplicate = || self.held().get(&ino)?.duplicate().filter(|file| self.is(file, ino));
@@ -85,12 +102,7 @@ impl<'a> Visit<'a> {
         }
         let flags = purpose as i32;
         let by_number = || open_by_number(self.root()?, ino, flags);
-        let by_name = || {
-            let path = self.mount.volume.path(ino)?;
-            self.reopen(&find(self.root()?, path.strip_prefix("/").ok()?)?, ino, flags)
-        };
-        let through_holder = || self.open_path(&self.held().get(&ino)?.path(), ino, flags);
-        by_number().or_else(by_name).or_else(through_holder).or_else(duplicate)
+        by_number().or_else(|| self.reopen(&self.locate(ino)?, ino, flags)).or_else(duplicate)
     }
 
     /// Opens the file at `path` on the volume for reading, in the one quick way that needs no root.
@@ -101,8 +113,7 @@ impl<'a> Visit<'a> {
 
     /// Opens `path` only if it still is the file or directory `ino`: anything may be there by now.
     fn open_path(&self, path: &Path, ino: Ino, flags: i32) -> Option<File> {
-        let place = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
-        self.reopen(&place, ino, flags)
+        self.reopen(&follow(path)?, ino, flags)
     }
 
     fn reopen(&self, place: &File, ino: Ino, flags: i32) -> Option<File> {
@@ -124,6 +135,10 @@ impl<'a> Visit<'a> {
         // A request thread may be waiting for another, which the first try has then held up.
         (0..3).any(|_| self.mount.barrier.pass(|| self.reopen(root, Ino::ROOT, BARRIER_FLAG)))
     }
+}
+
+fn follow(path: &Path) -> Option<File> {
+    File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()
 }
 
 /// Follows no link, which another user may have put on the way.

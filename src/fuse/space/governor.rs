@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::outcome::Refusal;
 use super::state::{Method, Mode, Task};
 use super::turns::Turns;
-use super::{Inner, Space, Want};
+use super::{Inner, Mark, Space, Want};
 use crate::fuse::background::in_background;
 
 /// How often time limits are looked at, while anything has one.
@@ -21,20 +22,15 @@ impl Space {
     pub(super) fn govern(self: Arc<Self>) -> ! {
         let mut inner = self.inner.lock();
         loop {
-            let mut work: Vec<Box<dyn FnOnce()>> = Vec::new();
-            for (&ino, turns) in &mut inner.turns {
-                for bytes in turns.expire(!self.handles.has_writers(ino)) {
-                    let space = self.clone();
-                    work.push(Box::new(move || space.drop_pages(ino, bytes)));
-                }
-            }
-            self.forget_unneeded_turns(&mut inner);
+            let mut work = self.end_silent_turns(&mut inner);
+            self.forget_unneeded(&mut inner);
             for waiting in std::mem::take(&mut inner.waiting) {
                 match self.decide(&mut inner, waiting.want, waiting.since.elapsed()) {
                     Some(result) => work.push(Box::new(move || (waiting.resume)(result))),
                     None => inner.waiting.push(waiting),
                 }
             }
+            self.set_wanted_marks(&mut inner);
             self.start_task(&mut inner);
             if !work.is_empty() {
                 MutexGuard::unlocked(&mut inner, || work.into_iter().for_each(|work| work()));
@@ -49,10 +45,63 @@ impl Space {
         }
     }
 
-    fn forget_unneeded_turns(&self, inner: &mut Inner) {
+    /// Ends the turns whose fsync will not come, and returns what that leaves to be done.
+    fn end_silent_turns(self: &Arc<Self>, inner: &mut Inner) -> Vec<Box<dyn FnOnce()>> {
+        let mut work: Vec<Box<dyn FnOnce()>> = Vec::new();
+        for (&ino, turns) in &mut inner.turns {
+            let holder = turns.holder();
+            let slow = holder.filter(|holder| holder.since.elapsed() >= TICK);
+            let has_ended =
+                !self.handles.has_writers(ino) || slow.is_some_and(|slow| slow.caller.has_ended());
+            let has_moved_on =
+                || slow.is_some_and(|slow| slow.writes && slow.caller.is_doing_other_things());
+            if turns.is_idle() || !(has_ended || turns.is_overdue() || has_moved_on()) {
+                continue;
+            }
+            if holder
+                .and_then(|holder| turns.abandon(holder.caller.thread))
+                .is_some_and(|holder| holder.writes)
+            {
+                inner.state.doubt_method();
+            }
+            let space = self.clone();
+            // A writer that is killed sends no fsync, and its write never returns. Without the flag,
+            // it may have ended after a write that did.
+            let was_killed = || has_ended && holder.is_some() && self.cache.mount.has_sync_flag();
+            if turns.has_left_out() && was_killed() {
+                let undo = turns.refuse(self.volume.file_end(ino).unwrap_or_default());
+                let refusal = Refusal { ino, undo, may_be_leased: self.handles.may_be_leased(ino) };
+                work.push(Box::new(move || space.refuse(refusal, || {})));
+            } else if turns.has_left_out() {
+                let lost = turns.take_left_out();
+                work.push(Box::new(move || {
+                    lost.into_iter().for_each(|bytes| space.drop_pages(ino, bytes))
+                }));
+            }
+        }
+        work
+    }
+
+    fn forget_unneeded(&self, inner: &mut Inner) {
         let is_caching = inner.state.mode == Mode::Caching;
         let is_needed = |ino| !is_caching && self.handles.has_writers(ino);
         inner.turns.retain(|&ino, turns| !turns.is_idle() || is_needed(ino));
+        inner.setuid_marks.retain(|&ino, mark| *mark == Mark::Setting || is_needed(ino));
+    }
+
+    fn set_wanted_marks(self: &Arc<Self>, inner: &mut Inner) {
+        for (&ino, mark) in inner.setuid_marks.iter_mut().filter(|(_, mark)| **mark == Mark::Wanted)
+        {
+            let space = self.clone();
+            let set = move || {
+                space.cache.fetch_false_setuid(ino);
+                space.inner.lock().setuid_marks.insert(ino, Mark::Set);
+                space.wake_governor.notify_one();
+            };
+            if in_background("zonal-setuid", set) {
+                *mark = Mark::Setting;
+            }
+        }
     }
 
     /// A task waits for the kernel, so it gets a thread of its own.
@@ -81,7 +130,7 @@ impl Space {
             let mut inner = space.inner.lock();
             if let Some((task, method)) = task.zip(method) {
                 inner.state.end_task(task, method);
-                space.forget_unneeded_turns(&mut inner);
+                space.forget_unneeded(&mut inner);
                 space.update(&mut inner);
             }
             inner.is_task_running = false;
@@ -128,8 +177,11 @@ impl Space {
         let mut inner = self.inner.lock();
         let mut files = self.handles.files_with_writers();
         if method == Method::SyncFlag {
-            let turns = |&ino: &_| Some((ino, Turns::new(self.volume.file_end(ino).ok()?)));
-            inner.turns.extend(files.iter().filter_map(turns));
+            for (&ino, end) in
+                files.iter().filter_map(|ino| Some((ino, self.volume.file_end(*ino).ok()?)))
+            {
+                inner.turns.entry(ino).or_insert_with(|| Turns::new(end));
+            }
         }
         inner.state.release_writers();
         self.update(&mut inner);

@@ -33,8 +33,9 @@ use crate::volume::Volume;
 
 /// Kept free for writes that the kernel has begun and has not counted as dirty yet.
 const MARGIN_BYTES: u64 = 24 << 20;
-/// What a new thread may dirty before the kernel first compares the mount's pages with its limit.
-const MARGIN_PER_THREAD: u64 = 128 << 10;
+/// And for each thread that writes, since each may have begun one. The kernel also lets a new thread
+/// dirty some pages before it first looks at the limit.
+const MARGIN_PER_THREAD: u64 = 1 << 20;
 /// How long a request waits for the kernel's size to be corrected. Its caller may hold the lock
 /// that the correction needs.
 const CORRECTION_LIMIT: Duration = Duration::from_secs(1);
@@ -46,16 +47,25 @@ const MAX_WAITING_FOR_SPACE: usize = 32;
 enum Want {
     /// That the space it has claimed for a file is not needed for dirty pages.
     Space(Ino),
-    /// That the kernel has the file's true size.
-    Size(Ino),
+    /// That the daemon is not in the middle of changing the kernel's attributes of a file.
+    Attributes(Ino),
     /// That a write may begin.
-    Write { ino: Ino, thread: u32, call: Call },
+    Write { ino: Ino, caller: Caller, call: Call },
 }
 
 struct Waiting {
     want: Want,
     since: Instant,
     resume: Box<dyn FnOnce(Result<()>) + Send>,
+}
+
+/// Whether the kernel has cached a file's false setuid bit. It may ignore any one reply, such as that
+/// to a write's own request, so no write begins until the bit has been seen there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mark {
+    Wanted,
+    Setting,
+    Set,
 }
 
 struct Inner {
@@ -66,6 +76,7 @@ struct Inner {
     waiting: Vec<Waiting>,
     /// Of the files that are open for writing, while the mount has the `sync` flag for our sake.
     turns: HashMap<Ino, Turns>,
+    setuid_marks: HashMap<Ino, Mark>,
     /// Files with dropped pages that are still in the kernel's cache, and when the last was dropped.
     dropped: HashMap<Ino, Instant>,
     is_task_running: bool,
@@ -118,6 +129,7 @@ impl Space {
             claimed: 0,
             waiting: Vec::new(),
             turns: HashMap::new(),
+            setuid_marks: HashMap::new(),
             dropped: HashMap::new(),
             is_task_running: false,
         };
@@ -147,6 +159,22 @@ impl Space {
             self.mode(),
             Mode::WritingThrough(Method::SyncFlag) | Mode::Resuming(Method::SyncFlag)
         )
+    }
+
+    /// Notes that a file has been opened for writing. While it had no writers, the kernel was told
+    /// its true mode.
+    pub fn opened(&self, ino: Ino) {
+        let mut inner = self.inner.lock();
+        if inner.setuid_marks.get(&ino) == Some(&Mark::Set) {
+            inner.setuid_marks.remove(&ino);
+        }
+        self.update(&mut inner);
+    }
+
+    /// Notes that a new file is shown with a false setuid bit, which the kernel cannot ignore.
+    pub fn created_as_setuid(&self, ino: Ino) {
+        self.inner.lock().setuid_marks.insert(ino, Mark::Set);
+        self.wake_governor.notify_one();
     }
 
     /// Takes in a change of the free space, or of the files that are open for writing.
@@ -230,8 +258,12 @@ impl Space {
             _ if may_begin_write => caller.call(ino),
             _ => Call::Unknown,
         };
-        let write = Want::Write { ino, thread: caller.thread, call };
-        self.when(self.inner.lock(), if may_begin_write { write } else { Want::Size(ino) }, answer);
+        let write = Want::Write { ino, caller: *caller, call };
+        self.when(
+            self.inner.lock(),
+            if may_begin_write { write } else { Want::Attributes(ino) },
+            answer,
+        );
     }
 
     fn when(
@@ -257,19 +289,27 @@ impl Space {
                 let room = self.update(inner);
                 inner.state.may_take_space(room).then_some(Ok(()))
             }
-            Want::Size(ino) => (is_overdue || !is_correcting(ino)).then_some(Ok(())),
+            Want::Attributes(ino) => {
+                let is_marking =
+                    inner.setuid_marks.get(&ino).is_some_and(|&mark| mark != Mark::Set);
+                (is_overdue || !(is_correcting(ino) || is_marking)).then_some(Ok(()))
+            }
             // A seek to the end had better fail than go beyond it.
             Want::Write { ino, call: Call::Look, .. } if is_correcting(ino) => {
                 is_overdue.then_some(Err(Error::NoSpace))
             }
             Want::Write { call: Call::Look, .. } => Some(Ok(())),
-            Want::Write { ino, thread, call } => {
+            Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {
                     Mode::Draining | Mode::Resuming(_) => None,
                     Mode::Closing => Some(Err(Error::ReadOnly)),
                     Mode::WritingThrough(Method::SyncFlag) => {
-                        self.take_turn(inner, ino, thread, call).transpose()
+                        self.take_turn(inner, ino, caller, call).transpose()
+                    }
+                    Mode::WritingThrough(Method::FalseSetuid) => {
+                        let mark = inner.setuid_marks.entry(ino).or_insert(Mark::Wanted);
+                        (*mark == Mark::Set).then_some(Ok(()))
                     }
                     _ => Some(Ok(())),
                 }
@@ -283,15 +323,20 @@ impl Space {
         &self,
         inner: &mut Inner,
         ino: Ino,
-        thread: u32,
+        caller: Caller,
         call: Call,
     ) -> Result<Option<()>> {
         let end = self.volume.file_end(ino)?;
         let turns = inner.turns.entry(ino).or_insert_with(|| Turns::new(end));
-        if !turns.is_free_for(thread) {
+        if !turns.is_free_for(caller.thread) {
             return Ok(None);
         }
-        turns.abandon(thread);
+        // Someone may have cleared the flag, if this thread's last write had no fsync.
+        if turns.abandon(caller.thread).is_some_and(|holder| holder.writes) {
+            inner.state.doubt_method();
+            self.update(inner);
+            return Ok(None);
+        }
         if call.is_write() && !self.volume.is_writable() {
             return Err(Error::ReadOnly);
         }
@@ -303,7 +348,7 @@ impl Space {
                 self.volume.count_refused_write();
                 return Err(Error::NoSpace);
             }
-            _ => turns.begin(thread, call, end),
+            _ => turns.begin(caller, call, end),
         }
         Ok(Some(()))
     }

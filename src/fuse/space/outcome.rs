@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::Space;
 use super::state::Mode;
-use super::turns::{Turns, Verdict};
+use super::turns::{Turns, Undo, Verdict};
 use crate::error::{Error, Result};
 use crate::fuse::background::in_background;
 use crate::fuse::caller::Caller;
@@ -30,10 +30,9 @@ pub enum Fsync {
 }
 
 pub struct Refusal {
-    ino: Ino,
-    end: FileEnd,
-    reached: u64,
-    may_be_leased: bool,
+    pub(super) ino: Ino,
+    pub(super) undo: Undo,
+    pub(super) may_be_leased: bool,
 }
 
 impl Space {
@@ -53,9 +52,12 @@ impl Space {
         self.with_turns(ino, Turns::prolong);
     }
 
-    /// Notes that a write which bypassed the cache has failed.
-    pub fn write_failed(&self, ino: Ino, thread: u32) {
-        self.with_turns(ino, |turns| turns.abandon(thread));
+    /// Notes the end of a write that bypassed the cache. It needs no turn, and may send no fsync.
+    pub fn wrote_directly(&self, ino: Ino, thread: u32, stored_up_to: Option<u64>) {
+        self.with_turns(ino, |turns| {
+            turns.abandon(thread);
+            stored_up_to.inspect(|&end| turns.resized(|file| file.reserved(end, false)));
+        });
     }
 
     pub fn resized(&self, ino: Ino, change: impl FnOnce(FileEnd) -> FileEnd) {
@@ -67,7 +69,7 @@ impl Space {
         let pages = offset..offset.saturating_add(data.len() as u64);
         let look = |turns: &mut Turns| {
             turns.prolong();
-            (turns.refused_from(), turns.can_refuse(&pages))
+            (turns.refused_from(), turns.holder().is_some() && turns.can_refuse(&pages))
         };
         let turns = if self.mode() == Mode::Caching { None } else { self.with_turns(ino, look) };
         let (refused_from, can_refuse) = turns.unwrap_or_default();
@@ -126,9 +128,9 @@ impl Space {
         match verdict {
             Err(error) => Fsync::Fail(error),
             Ok(Some(Verdict::Lost)) => Fsync::Fail(Error::NoSpace),
-            Ok(Some(Verdict::Refused { end, reached })) => {
+            Ok(Some(Verdict::Refused(undo))) => {
                 let may_be_leased = self.handles.may_be_leased_by(ino, caller);
-                Fsync::Refuse(Refusal { ino, end, reached, may_be_leased })
+                Fsync::Refuse(Refusal { ino, undo, may_be_leased })
             }
             Ok(_) if call.is_write() && !is_synced_handle && !self.sync.read().all => Fsync::Skip,
             Ok(_) => Fsync::Commit,
@@ -138,14 +140,20 @@ impl Space {
     /// Takes back what a refused write added, in the volume and in the kernel. `fail_write` answers
     /// the write's fsync.
     pub fn refuse(self: &Arc<Self>, refusal: Refusal, fail_write: impl FnOnce() + Send + 'static) {
-        let Refusal { ino, end, reached, may_be_leased } = refusal;
+        let Refusal { ino, undo: Undo { end, reached, doubtful }, may_be_leased } = refusal;
         self.volume.count_refused_write();
         let rolled_back = self.volume.roll_back(ino, end);
         let space = self.clone();
         let correct = move || {
+            if !doubtful.is_empty() && space.cache.mount.is_mapped_for_writing(ino) {
+                doubtful.into_iter().for_each(|bytes| space.drop_pages(ino, bytes));
+            }
             let corrected = space.cache.correct(ino, end.size, may_be_leased, fail_write);
             // The kernel's size then stays, and what it covers must not read as zeros.
-            if !(corrected && rolled_back.is_ok()) && reached > end.size {
+            if !(corrected && rolled_back.is_ok())
+                && reached > end.size
+                && space.handles.has_writers(ino)
+            {
                 space.drop_pages(ino, end.size..reached);
             }
             space.with_turns(ino, Turns::corrected);

@@ -12,6 +12,8 @@
 //!      +------------------------------ Resuming <--------------------------+
 //! ```
 //!
+//! `WritingThrough` also goes back to `Draining` if someone may have undone its method.
+//!
 //! | Mode | A cached write | A request that takes space at once |
 //! |---|---|---|
 //! | `Caching` | Is accepted, up to `limit` dirty bytes | Waits if it would leave less than `exposure` |
@@ -123,6 +125,13 @@ impl State {
     /// began earlier cannot take the room that other files' pages need.
     pub fn kernel_limit(&self) -> u64 {
         if self.holds_writers && self.exposure > 0 { 0 } else { self.limit }
+    }
+
+    /// Drains again, because a write seems to have been cached in spite of the method.
+    pub fn doubt_method(&mut self) {
+        if let Mode::WritingThrough(_) = self.mode {
+            (self.mode, self.exposure) = (Mode::Draining, self.limit);
+        }
     }
 
     pub fn release_writers(&mut self) {

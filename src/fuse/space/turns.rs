@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use crate::fuse::caller::Call;
+use crate::fuse::caller::{Call, Caller};
 use crate::volume::FileEnd;
 
 /// How long a turn lasts with no sign of its write, which may have failed in the kernel.
@@ -16,25 +16,41 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(5);
 /// The same until a caller is known to write: reads and seeks ask for attributes in the same way.
 const DOUBT_PATIENCE: Duration = Duration::from_millis(50);
 
+/// Who has a turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub caller: Caller,
+    /// Whether its system call is known to be a write.
+    pub writes: bool,
+    pub since: Instant,
+}
+
 struct Turn {
-    thread: u32,
+    holder: Holder,
     /// The bytes being written, if they are known.
     bytes: Option<Range<u64>>,
     /// Whether the file was rolled back during the turn, which may have taken its write along.
     undone: bool,
 }
 
+/// What must be taken back of a write that did not fit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Undo {
+    /// Where the file ended before.
+    pub end: FileEnd,
+    /// The kernel has the file at least this long.
+    pub reached: u64,
+    /// Holes that stay holes, although the pages that were left out may have been a mapping's.
+    pub doubtful: Vec<Range<u64>>,
+}
+
 /// What an fsync means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Stored,
-    /// It ends a write that did not fit, so the file must be rolled back to `end`. The
-    /// kernel has it at least `reached` bytes long.
-    Refused {
-        end: FileEnd,
-        reached: u64,
-    },
-    /// It is a program's own, after pages were lost that no write will answer for.
+    /// It ends a write that did not fit.
+    Refused(Undo),
+    /// It is a program's own, after pages were lost that no write is known to answer for.
     Lost,
 }
 
@@ -46,6 +62,8 @@ pub struct Turns {
     deadline: Instant,
     /// Bytes that were not stored, although the kernel was told that they were.
     left_out: Vec<Range<u64>>,
+    /// Whether some of those were taken for a write's only because its range is unknown.
+    is_in_doubt: bool,
     /// The corrections of the kernel's size that are under way.
     corrections: u32,
 }
@@ -53,7 +71,14 @@ pub struct Turns {
 impl Turns {
     pub fn new(settled: FileEnd) -> Turns {
         let deadline = Instant::now();
-        Turns { settled, turn: None, deadline, left_out: Vec::new(), corrections: 0 }
+        Turns {
+            settled,
+            turn: None,
+            deadline,
+            left_out: Vec::new(),
+            is_in_doubt: false,
+            corrections: 0,
+        }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -69,20 +94,21 @@ impl Turns {
         self.corrections > 0
     }
 
-    fn is_turn_of(&self, thread: u32) -> bool {
-        self.turn.as_ref().is_some_and(|turn| turn.thread == thread)
+    pub fn holder(&self) -> Option<Holder> {
+        self.turn.as_ref().map(|turn| turn.holder)
     }
 
     /// Whether a thread may begin a write. One that asks again has ended its last.
     pub fn is_free_for(&self, thread: u32) -> bool {
-        let asks_again = thread != 0 && self.is_turn_of(thread);
-        (self.turn.is_none() || asks_again) && !self.is_refusing()
+        let asks_again = |holder: Holder| thread != 0 && holder.caller.thread == thread;
+        self.holder().is_none_or(asks_again) && !self.is_refusing()
     }
 
-    pub fn begin(&mut self, thread: u32, call: Call, end: FileEnd) {
-        let patience = if call.is_write() { WRITE_PATIENCE } else { DOUBT_PATIENCE };
-        self.turn = Some(Turn { thread, bytes: call.bytes(end.size), undone: false });
-        (self.settled, self.deadline) = (end, Instant::now() + patience);
+    pub fn begin(&mut self, caller: Caller, call: Call, end: FileEnd) {
+        let holder = Holder { caller, writes: call.is_write(), since: Instant::now() };
+        self.turn = Some(Turn { holder, bytes: call.bytes(end.size), undone: false });
+        self.settled = end;
+        self.deadline = holder.since + if holder.writes { WRITE_PATIENCE } else { DOUBT_PATIENCE };
     }
 
     /// Notes a sign that a write is under way.
@@ -90,12 +116,12 @@ impl Turns {
         self.deadline = Instant::now() + WRITE_PATIENCE;
     }
 
-    /// Ends the turn of a write that has failed, and so sends no fsync.
-    pub fn abandon(&mut self, thread: u32) {
-        self.turn.take_if(|turn| turn.thread == thread);
+    /// Ends a thread's turn with no fsync, and returns whose it was.
+    pub fn abandon(&mut self, thread: u32) -> Option<Holder> {
+        self.turn.take_if(|turn| turn.holder.caller.thread == thread).map(|turn| turn.holder)
     }
 
-    /// Notes a truncation or a fallocate, which may come between a write and its fsync.
+    /// Notes a truncation, a fallocate or a direct write, which may come between a write and its fsync.
     pub fn resized(&mut self, change: impl FnOnce(FileEnd) -> FileEnd) {
         self.settled = change(self.settled);
     }
@@ -114,6 +140,7 @@ impl Turns {
     }
 
     pub fn leave_out(&mut self, bytes: Range<u64>) {
+        self.is_in_doubt |= self.turn.as_ref().is_some_and(|turn| turn.bytes.is_none());
         match self.left_out.last_mut() {
             Some(last) if last.end == bytes.start => last.end = bytes.end,
             _ => self.left_out.push(bytes),
@@ -123,33 +150,46 @@ impl Turns {
 
     /// Takes in an fsync, when the volume has the file ending at `end`.
     pub fn fsync(&mut self, thread: u32, call: Call, end: FileEnd) -> Verdict {
-        let own_turn = self.turn.take_if(|turn| turn.thread == thread);
+        let own_turn = self.turn.take_if(|turn| turn.holder.caller.thread == thread);
         let undone = own_turn.is_some_and(|turn| turn.undone);
-        if call == Call::Sync {
-            let is_answered_for = self.left_out.is_empty() || self.turn.is_some();
-            return if is_answered_for { Verdict::Stored } else { Verdict::Lost };
+        match call {
+            Call::Sync | Call::SyncMapping if self.left_out.is_empty() => Verdict::Stored,
+            Call::SyncMapping if self.is_in_doubt => Verdict::Lost,
+            Call::Sync | Call::SyncMapping if self.turn.is_some() => Verdict::Stored,
+            Call::Sync | Call::SyncMapping => Verdict::Lost,
+            _ if undone || self.is_refusing() => Verdict::Refused(self.refuse(end)),
+            _ => {
+                self.settled = end;
+                Verdict::Stored
+            }
         }
-        if !undone && !self.is_refusing() {
-            self.settled = end;
-            return Verdict::Stored;
-        }
+    }
+
+    /// Begins to take back the write that is under way. [`Turns::corrected`] ends that.
+    pub fn refuse(&mut self, end: FileEnd) -> Undo {
         self.turn.iter_mut().for_each(|turn| turn.undone = true);
-        let reached = self.left_out.drain(..).map(|bytes| bytes.end).fold(end.size, u64::max);
         self.corrections += 1;
-        Verdict::Refused { end: self.settled, reached }
+        let (is_in_doubt, size) = (self.is_in_doubt, self.settled.size);
+        let mut left_out = self.take_left_out();
+        let reached = left_out.iter().map(|bytes| bytes.end).fold(end.size, u64::max);
+        left_out.retain(|bytes| is_in_doubt && bytes.end <= size);
+        Undo { end: self.settled, reached, doubtful: left_out }
     }
 
     pub fn corrected(&mut self) {
         self.corrections -= 1;
     }
 
-    /// Gives up waiting for an fsync if its time has passed, or at once if the file is `closed`.
-    /// Returns the bytes that are then lost, since their write was not refused after all.
-    pub fn expire(&mut self, closed: bool) -> Vec<Range<u64>> {
-        if !closed && Instant::now() < self.deadline {
-            return Vec::new();
-        }
-        self.turn = None;
+    pub fn is_overdue(&self) -> bool {
+        Instant::now() >= self.deadline
+    }
+
+    pub fn has_left_out(&self) -> bool {
+        !self.left_out.is_empty()
+    }
+
+    pub fn take_left_out(&mut self) -> Vec<Range<u64>> {
+        self.is_in_doubt = false;
         std::mem::take(&mut self.left_out)
     }
 }
@@ -165,13 +205,13 @@ mod tests {
     }
 
     fn refused(size: u64, reached: u64) -> Verdict {
-        Verdict::Refused { end: end(size), reached }
+        Verdict::Refused(Undo { end: end(size), reached, doubtful: Vec::new() })
     }
 
     #[test]
     fn a_refused_write_is_rolled_back_before_the_next_begins() {
         let mut turns = Turns::new(end(0));
-        turns.begin(1, WRITE, end(100));
+        turns.begin(Caller::thread(1), WRITE, end(100));
         assert!(!turns.is_free_for(2));
         turns.leave_out(4096..5000);
         assert_eq!(turns.fsync(2, Call::Sync, end(4096)), Verdict::Stored);
@@ -184,7 +224,7 @@ mod tests {
     #[test]
     fn a_write_that_began_before_the_turns_did_neither_loses_nor_is_lost_to_the_next() {
         let mut turns = Turns::new(end(100));
-        turns.begin(2, WRITE, end(200));
+        turns.begin(Caller::thread(2), WRITE, end(200));
         assert_eq!(turns.fsync(1, WRITE, end(300)), Verdict::Stored);
         turns.leave_out(4096..5000);
         assert_eq!(turns.fsync(3, WRITE, end(4096)), refused(300, 5000));
@@ -193,12 +233,14 @@ mod tests {
     }
 
     #[test]
-    fn pages_that_no_write_answers_for_are_reported_as_lost() {
-        let mut turns = Turns::new(end(1 << 20));
-        turns.begin(1, Call::Write { offset: Some(0), length: 10 }, end(1 << 20));
+    fn pages_that_may_be_a_mapping_s_are_never_passed_over_in_silence() {
+        let (mut turns, whole) = (Turns::new(end(0)), end(1 << 20));
+        turns.begin(Caller::thread(1), Call::Write { offset: Some(0), length: 10 }, whole);
         assert!(turns.can_refuse(&(0..4096)) && !turns.can_refuse(&(4096..8192)));
-        turns.leave_out(0..4096);
-        assert_eq!(turns.fsync(1, Call::Sync, end(1 << 20)), Verdict::Lost);
-        assert!(turns.expire(true).into_iter().eq(std::iter::once(0..4096)));
+        turns.begin(Caller::thread(1), WRITE, whole);
+        turns.leave_out(4096..8192);
+        assert_eq!(turns.fsync(2, Call::SyncMapping, whole), Verdict::Lost);
+        let Verdict::Refused(undo) = turns.fsync(1, WRITE, whole) else { panic!("not refused") };
+        assert!(undo.doubtful.into_iter().eq(std::iter::once(4096..8192)));
     }
 }
