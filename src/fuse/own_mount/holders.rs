@@ -50,8 +50,8 @@ pub fn is_mapped_for_writing(device: u64, ino: Ino) -> bool {
         .any(|process| String::from_utf8_lossy(&maps(process)).lines().any(is_it))
 }
 
-/// One descriptor for each open file of the file system `device`.
-pub fn descriptors(device: u64) -> HashMap<Ino, Held> {
+/// The descriptors of each open file of the file system `device`. Any one may be closed at any time.
+pub fn descriptors(device: u64) -> HashMap<Ino, Vec<Held>> {
     let all = numbers("/proc".as_ref()).flat_map(|process| {
         let descriptors = numbers(format!("/proc/{process}/fd").as_ref());
         descriptors.map(move |number| Held { process, descriptor: number as RawFd })
@@ -60,7 +60,9 @@ pub fn descriptors(device: u64) -> HashMap<Ino, Held> {
         let (found, ino) = identify(&held.path())?;
         (found == device).then_some((ino, held))
     };
-    all.filter_map(on_device).collect()
+    let mut files: HashMap<_, Vec<_>> = HashMap::new();
+    all.filter_map(on_device).for_each(|(ino, held)| files.entry(ino).or_default().push(held));
+    files
 }
 
 /// The files of the file system `device` that have a lease.

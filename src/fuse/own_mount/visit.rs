@@ -40,7 +40,7 @@ pub(super) struct Place {
 pub struct Visit<'a> {
     mount: &'a Place,
     root: OnceCell<Option<File>>,
-    held: OnceCell<HashMap<Ino, Held>>,
+    held: OnceCell<HashMap<Ino, Vec<Held>>>,
     leases: OnceCell<HashSet<Ino>>,
 }
 
@@ -55,8 +55,12 @@ impl<'a> Visit<'a> {
         Visit::new(self.mount)
     }
 
-    fn held(&self) -> &HashMap<Ino, Held> {
+    fn held(&self) -> &HashMap<Ino, Vec<Held>> {
         self.held.get_or_init(|| holders::descriptors(self.mount.device))
+    }
+
+    fn holders(&self, ino: Ino) -> impl Iterator<Item = Held> {
+        self.held().get(&ino).into_iter().flatten().copied()
     }
 
     pub fn is_leased(&self, ino: Ino) -> bool {
@@ -70,8 +74,10 @@ impl<'a> Visit<'a> {
             mounts.iter().find_map(|mount| self.open_path(&mount.directory, Ino::ROOT, 0))
         };
         let from_any_file = || {
-            let mut files = self.held().iter().filter(|&(&ino, _)| !self.is_leased(ino));
-            let file = files.find_map(|(&ino, held)| self.open_path(&held.path(), ino, 0))?;
+            let open =
+                |ino| self.holders(ino).find_map(|held| self.open_path(&held.path(), ino, 0));
+            let file =
+                self.held().keys().copied().filter(|&ino| !self.is_leased(ino)).find_map(open)?;
             open_by_number(&file, Ino::ROOT, libc::O_RDONLY)
         };
         self.root.get_or_init(|| by_name().or_else(from_any_file)).as_ref()
@@ -91,12 +97,15 @@ impl<'a> Visit<'a> {
     pub fn locate(&self, ino: Ino) -> Option<File> {
         let is_it = |place: &File| self.is(place, ino);
         let by_name = || find(self.root()?, self.mount.volume.path(ino)?.strip_prefix("/").ok()?);
-        by_name().filter(is_it).or_else(|| follow(&self.held().get(&ino)?.path()).filter(is_it))
+        by_name()
+            .filter(is_it)
+            .or_else(|| self.holders(ino).filter_map(|held| follow(&held.path())).find(is_it))
     }
 
     /// Opens a regular file. If it `may_be_leased`, that is looked up first.
     pub fn open(&self, ino: Ino, purpose: Purpose, may_be_leased: bool) -> Option<File> {
-        let duplicate = || self.held().get(&ino)?.duplicate().filter(|file| self.is(file, ino));
+        let duplicate =
+            || self.holders(ino).filter_map(Held::duplicate).find(|file| self.is(file, ino));
         if may_be_leased && self.is_leased(ino) {
             return duplicate();
         }
