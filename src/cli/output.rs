@@ -49,16 +49,38 @@ pub fn table<const N: usize>(
     labels: usize,
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result<()> {
-    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    rows.iter().try_for_each(|row| {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
-            if column < labels { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
-        });
-        line(cells.collect::<Vec<_>>().join("  ").trim_end())
-    })
+    Table::new(head, labels).print(rows)
+}
+
+/// A [`table`] that is printed in parts. Its columns widen if a later part needs that.
+pub struct Table<const N: usize> {
+    /// Until it has been printed.
+    head: Option<[String; N]>,
+    labels: usize,
+    widths: [usize; N],
+}
+
+impl<const N: usize> Table<N> {
+    pub fn new(head: [&str; N], labels: usize) -> Table<N> {
+        Table { head: Some(head.map(String::from)), labels, widths: [0; N] }
+    }
+
+    pub fn print(&mut self, rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
+        let rows: Vec<_> = self.head.take().into_iter().chain(rows).collect();
+        for (column, width) in self.widths.iter_mut().enumerate() {
+            *width = rows.iter().map(|row| row[column].chars().count()).fold(*width, usize::max);
+        }
+        rows.iter().try_for_each(|row| {
+            let cells = row.iter().zip(self.widths).enumerate().map(|(column, (cell, width))| {
+                if column < self.labels {
+                    format!("{cell:<width$}")
+                } else {
+                    format!("{cell:>width$}")
+                }
+            });
+            line(cells.collect::<Vec<_>>().join("  ").trim_end())
+        })
+    }
 }
 
 pub fn percent(share: f64) -> String {

@@ -15,6 +15,7 @@ use crate::volume::Volume;
 
 /// A daemon answers requests of its own version and of every earlier one.
 pub const VERSION: u32 = 1;
+const EXTENTS_PER_ANSWER: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -29,8 +30,10 @@ pub enum Request {
     Activity,
     /// One step of a scrub.
     Scrub(crate::volume::ScrubCursor),
-    /// The extents of the file that the ioctl is made on.
+    /// All extents of the file that the request is made on. Only older commands ask this.
     Extents,
+    /// Some of them, from this offset on. None are left when the answer is empty.
+    ExtentsFrom(u64),
     /// One step of garbage collection.
     Compact(crate::volume::Compaction),
     /// The mount's options, as a remount needs them.
@@ -81,6 +84,9 @@ impl Request {
             Request::Cohorts => encode(&volume.cohorts()),
             Request::Activity => encode(&None::<Activity>),
             Request::Extents => encode(&volume.extents(ino)?),
+            Request::ExtentsFrom(offset) => {
+                encode(&volume.extents_from(ino, *offset, EXTENTS_PER_ANSWER)?)
+            }
             Request::Options | Request::SetSync(_) => Err(Error::invalid("it is not mounted")),
         }
     }

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::time::Duration;
 
 use crate::common::mount::{Mount, Scratch, wait_until};
-use crate::common::noise;
+use crate::common::shell::output_of;
+use crate::common::{noise, sim};
 
 /// The sum of a field of one of the daemon's files in /proc, over all its threads.
 fn total(mount: &Mount<'_>, file: &str, field: &str) -> u64 {
@@ -133,4 +134,22 @@ fn the_daemon_s_memory_does_not_grow_with_the_bytes_written() {
     assert!(memory.trim_end_matches("kB").trim().parse::<u64>().unwrap() < 100 << 10, "{memory}");
     drop(file);
     mount.unmount();
+}
+
+#[test]
+fn listing_the_extents_of_a_fragmented_file_takes_little_memory_on_either_side() {
+    const EXTENTS: u64 = 200_000;
+    let scratch = Scratch::formatted("--size 2G");
+    let volume = zonal::Volume::open(scratch.image(), &zonal::Options::default()).unwrap();
+    let (file, reserve) =
+        (sim::new_file(&volume, "f"), zonal::Allocate::Reserve { keep_size: false });
+    (0..EXTENTS).for_each(|extent| volume.allocate(file, extent << 13, 4096, reserve).unwrap());
+    drop(volume);
+    let mount = scratch.mount();
+    let peak = format!("awk '/VmHWM/ {{ print $2 }}' /proc/{}/status", mount.pid());
+    let peak_kib = || output_of(&scratch, &peak).parse::<u64>().unwrap();
+    let before = peak_kib();
+    let list = "ulimit -d 32768; zonal extents mnt/f | grep -c reserved; zonal extents --json mnt/f | grep -c reserved";
+    assert_eq!(output_of(&scratch, list), format!("{EXTENTS}\n{EXTENTS}"));
+    assert!(peak_kib() - before < 24 << 10, "from {before} KiB to {}", peak_kib());
 }

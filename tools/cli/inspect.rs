@@ -116,17 +116,35 @@ pub fn status(args: &TargetArgs) -> Result<()> {
     zone_map::print(&target.ask::<Vec<ZoneInfo>>(&Request::Zones)?)
 }
 
+/// Passes on a file's extents a page at a time, so that neither side holds them all.
+fn each_page(client: &Client, mut take: impl FnMut(Vec<ExtentInfo>) -> Result<()>) -> Result<()> {
+    let mut offset = 0;
+    loop {
+        let page: Vec<ExtentInfo> = match client.ask(&Request::ExtentsFrom(offset)) {
+            // The daemon of an earlier release gives them only all at once.
+            Err(_) if offset == 0 => return take(client.ask(&Request::Extents)?),
+            page => page?,
+        };
+        let next = page.last().map(|last| last.offset + last.length);
+        take(page)?;
+        let Some(next) = next else { return Ok(()) };
+        offset = next;
+    }
+}
+
 pub fn extents(args: &FileArgs) -> Result<()> {
-    let ask = || {
-        let client = Client::open(&args.file)?;
-        // Pages that the kernel has yet to write back have no extents. If that fails, the volume
-        // takes no writes, and its extents are still worth listing.
-        let _ = client.file().sync_data();
-        client.ask::<Vec<ExtentInfo>>(&Request::Extents)
-    };
-    let extents = ask().with_context(|| args.file.display().to_string())?;
+    print_extents(args).with_context(|| args.file.display().to_string())
+}
+
+fn print_extents(args: &FileArgs) -> Result<()> {
+    let client = Client::open(&args.file)?;
+    // Pages that the kernel has yet to write back have no extents. If that fails, the volume takes
+    // no writes, and its extents are still worth listing.
+    let _ = client.file().sync_data();
     if args.json {
-        return output::json(&extents);
+        let mut array = output::JsonArray::default();
+        each_page(&client, |page| page.iter().try_for_each(|extent| array.push(extent)))?;
+        return array.end();
     }
     let row = |extent: &ExtentInfo| {
         let place = extent.zone.zip(extent.device.as_deref());
@@ -141,5 +159,6 @@ pub fn extents(args: &FileArgs) -> Result<()> {
         ]
     };
     let head = ["STATE", "OFFSET", "LENGTH", "ZONE", "ZONE OFFSET", "CLASS", "AGE"];
-    output::table(head, 1, extents.iter().map(row))
+    let mut table = output::Table::new(head, 1);
+    each_page(&client, |page| table.print(page.iter().map(row)))
 }
