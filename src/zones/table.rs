@@ -139,6 +139,7 @@ impl ZoneTable {
 
     /// Up to `limit` zones from `first` on.
     pub fn part(&self, first: ZoneId, limit: usize) -> &[Zone] {
+        self.scans.set(self.scans.get() + u64::from(first == ZoneId(0)));
         let rest = self.zones.get(first.index()..).unwrap_or_default();
         &rest[..limit.min(rest.len())]
     }
