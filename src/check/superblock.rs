@@ -1,9 +1,9 @@
 //! Tells a copy of the superblock that is damaged from one whose update a crash cut short.
 //!
 //! An update rewrites one copy and then the other, each with the next sequence number. So a crash
-//! leaves at worst a copy that is one behind its twin, a zone that was reset and not finished, or,
-//! where a reset does not erase, a mix of the old copy's sectors and the new one's. Anything else
-//! is damage, whether or not the volume was unmounted cleanly.
+//! leaves at worst a copy that is one behind its twin, a zone that was reset and is empty, or some
+//! of the new copy's sectors with zeros or the old copy's. Anything else is damage, whether or not
+//! the volume was unmounted cleanly. A zone that is not full says nothing, as anchors stay active.
 
 use std::fmt;
 
@@ -50,10 +50,7 @@ pub fn check(queue: &Queue, anchors: &Anchors) -> Result<Vec<Finding>> {
             queue.read(zone.at(0), &mut first).is_ok()
                 && may_be_torn(queue.device().member(tier).backend(), &first[0], newest)
         };
-        let unfinished = matches!(
-            report[zone.index()].condition,
-            Condition::Empty | Condition::Open | Condition::Closed
-        );
+        let is_empty = report[zone.index()].condition == Condition::Empty;
         let damage = match anchors::read_copy(queue, index, zone) {
             Ok(copy) if copy.superblock.uuid != newest.superblock.uuid => {
                 Some("it belongs to another volume".into())
@@ -63,8 +60,7 @@ pub fn check(queue: &Queue, anchors: &Anchors) -> Result<Vec<Finding>> {
                 Some("it contradicts its twin".into())
             }
             Ok(_) => continue,
-            Err(_) if unfinished => None,
-            Err(_) if is_torn() => None,
+            Err(_) if is_empty || is_torn() => None,
             Err(error) => Some(error.to_string()),
         };
         findings.push(Finding { zone, damage });

@@ -57,7 +57,7 @@ fn a_copy_that_a_crash_tore_is_not_damage() {
         // Anchors are written first and last.
         let points: Vec<_> = recording.points().collect();
         for &point in points[..10].iter().chain(&points[points.len() - 10..]) {
-            for seed in 0..6 {
+            for seed in 0..18 {
                 let report = rig::check(&recording.power_cut(point, seed));
                 assert!(report.problems.is_empty(), "{media:?}, cut at {point}: {report:#?}");
                 torn += report.notes.iter().filter(|note| note.contains("superblock")).count();
