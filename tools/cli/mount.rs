@@ -83,7 +83,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Release 1 accepted the option, so an fstab that has it must still mount.
+/// The option is not refused, since an fstab that has it must go on mounting.
 pub fn warn_of_strict_atime() {
     eprintln!("zonal: strictatime has no effect: reading never changes an access time");
 }

@@ -107,7 +107,10 @@ def main() -> None:
         "--scratch", type=Path, default=Path("/var/tmp"), help="needs 20 GiB; default: /var/tmp"
     )
     parser.add_argument(
-        "--baseline", type=Path, metavar="DIR", help="compare with the Zonal programs in DIR instead"
+        "--baseline",
+        type=Path,
+        metavar="DIR",
+        help="compare with the Zonal programs in DIR instead",
     )
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
@@ -116,7 +119,11 @@ def main() -> None:
             SYSTEMS["baseline"] = zonal(programs=args.baseline.resolve())
             on_defaults = [each for each in comparisons if each.ours[0] == "zonal"]
             comparisons = [
-                Comparison(f"the baseline, as against {each.against}", each.ours, ("baseline", each.ours[1]))
+                Comparison(
+                    f"the baseline, as against {each.against}",
+                    each.ours,
+                    ("baseline", each.ours[1]),
+                )
                 for each in on_defaults
             ]
         compare(comparisons, args.rounds, args.scratch)
