@@ -7,6 +7,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::work;
+
 /// The most items in a leaf.
 const LEAF: usize = 128;
 
@@ -36,6 +38,21 @@ struct Leaf<T: Keyed> {
 impl<T: Keyed> Leaf<T> {
     fn new(items: Vec<T>) -> Leaf<T> {
         Leaf { first: items[0].key(), items: Arc::new(items) }
+    }
+
+    fn iter(&self) -> std::slice::Iter<'_, T> {
+        work::count_items(self.items.len());
+        self.items.iter()
+    }
+}
+
+/// Leaves that have been taken out of a map.
+pub struct Leaves<T: Keyed>(std::vec::IntoIter<Leaf<T>>);
+
+impl<T: Keyed> Leaves<T> {
+    /// Removes the first leaf, and returns its items.
+    pub fn pop(&mut self) -> Option<Arc<Vec<T>>> {
+        self.0.next().map(|leaf| leaf.items).inspect(|items| work::count_items(items.len()))
     }
 }
 
@@ -109,20 +126,20 @@ impl<T: Keyed> CowMap<T> {
             Shape::Small(items) => (items, &[]),
             Shape::Large(leaves) => (&[], leaves),
         };
-        items.iter().chain(leaves.iter().flat_map(|leaf| leaf.items.iter()))
+        items.iter().chain(leaves.iter().flat_map(Leaf::iter))
     }
 
     /// The items from `key` on.
     pub fn iter_from(&self, key: T::Key) -> impl Iterator<Item = &T> {
         let (items, leaves) = self.seek(key);
-        items[position(items, key)..].iter().chain(leaves.iter().flat_map(|leaf| leaf.items.iter()))
+        items[position(items, key)..].iter().chain(leaves.iter().flat_map(Leaf::iter))
     }
 
     /// The items from [`CowMap::floor`] on, or all if there is no such item.
     pub fn iter_from_floor(&self, key: T::Key) -> impl Iterator<Item = &T> {
         let (items, leaves) = self.seek(key);
         let floor = count_leading(items, |item| item.key() <= key).saturating_sub(1);
-        items[floor..].iter().chain(leaves.iter().flat_map(|leaf| leaf.items.iter()))
+        items[floor..].iter().chain(leaves.iter().flat_map(Leaf::iter))
     }
 
     /// Visits every item. The caller must leave their keys as they are.
@@ -185,6 +202,15 @@ impl<T: Keyed> CowMap<T> {
                 items.drain(position(items, keys.start)..position(items, keys.end));
             });
         }
+    }
+
+    /// Takes out the leaves that lie wholly within `keys`, if there are at least `fewest`. It looks
+    /// at no item. The leaves at both ends of the range stay.
+    pub fn take_leaves(&mut self, keys: Range<T::Key>, fewest: usize) -> Option<Leaves<T>> {
+        let Shape::Large(leaves) = &mut self.0 else { return None };
+        let inner = leaf_of(leaves, keys.start) + 1..leaf_of(leaves, keys.end);
+        (inner.len() >= fewest.max(1))
+            .then(|| Leaves(Arc::make_mut(leaves).drain(inner).collect::<Vec<_>>().into_iter()))
     }
 
     /// Lets `shrink` remove items from each leaf that keys from `first` to `last` could be in.

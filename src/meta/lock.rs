@@ -1,11 +1,16 @@
 //! The lock on the store. A panic that begins while it is held poisons the volume, since half a
 //! change must never be committed.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
 use std::thread;
 
 use super::namespace::FrozenNamespace;
+use super::read_plan::ReadPlan;
 use super::store::Store;
+use super::views::Views;
+use super::work;
+use crate::error::Result;
 use crate::format::op::Extent;
 use crate::sync::{Mutex, MutexGuard};
 use crate::units::{BLOCK_BYTES, Ino, ZoneId};
@@ -13,16 +18,49 @@ use crate::zones::table::Zone;
 
 /// The most zones that are copied in one hold of the lock.
 const ZONES_PER_HOLD: usize = 1024;
+/// About the most detached extents that are freed in one hold of the lock.
+const EXTENTS_PER_HOLD: usize = 1024;
 
-pub struct StoreLock(Mutex<Store>);
+pub struct StoreLock {
+    store: Mutex<Store>,
+    views: Arc<Views>,
+}
 
 impl StoreLock {
     pub fn new(store: Store) -> StoreLock {
-        StoreLock(Mutex::new(store))
+        StoreLock { views: store.metadata.publisher.views.clone(), store: Mutex::new(store) }
     }
 
     pub fn lock(&self) -> StoreGuard<'_> {
-        StoreGuard { store: self.0.lock(), was_unwinding: thread::panicking(), losses: None }
+        let store = self.store.lock();
+        work::begin_hold();
+        StoreGuard { store, was_unwinding: thread::panicking(), losses: None }
+    }
+
+    /// Plans to read some of a file's blocks. This takes the lock only if the file has no view.
+    pub fn plan_read(&self, ino: Ino, blocks: Range<u64>) -> Result<ReadPlan> {
+        if let Some(plan) = self.views.plan(ino, blocks.clone()) {
+            return Ok(plan);
+        }
+        let mut store = self.lock();
+        // The change that this read waited for may have published the view again.
+        if let Some(plan) = self.views.plan(ino, blocks.clone()) {
+            return Ok(plan);
+        }
+        let plan = store.plan_read(ino, blocks)?;
+        store.publish_view(ino);
+        Ok(plan)
+    }
+
+    /// Frees the space of all detached extents, a few in each hold of the lock.
+    pub fn free_detached(&self) {
+        loop {
+            let mut store = self.lock();
+            if !store.has_detached() || store.state().check_not_poisoned().is_err() {
+                return;
+            }
+            store.placer().free_detached(EXTENTS_PER_HOLD);
+        }
     }
 
     /// The namespace as it is now, to be searched without the lock.
@@ -104,5 +142,7 @@ impl Drop for StoreGuard<'_> {
         if self.is_interrupted() && self.store.journal().is_some() {
             self.store.poison();
         }
+        self.store.end_hold();
+        work::end_hold();
     }
 }

@@ -4,7 +4,10 @@ use std::ops::Range;
 
 use super::damage::Damage;
 use super::namespace::Namespace;
+use super::read_plan::{FileState, ReadPlan};
 use super::tree::Tree;
+use super::views::Publisher;
+use super::zone_file::DetachedExtents;
 use crate::device::ZoneReport;
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::NUMBER_LIMIT;
@@ -27,15 +30,18 @@ pub struct Metadata {
     pub counters: Vec<u64>,
     /// As of the last checkpoint.
     pub policies: Policies,
+    pub(super) publisher: Publisher,
 }
 
 impl Metadata {
     /// A volume with nothing in it, not even a root directory.
     pub fn new(superblock: &Superblock, report: &[ZoneReport]) -> Metadata {
         let budget = Budget::new(superblock);
+        let zones = ZoneTable::new(&budget, report);
         Metadata {
             tree: Tree::new(superblock.uuid),
-            zones: ZoneTable::new(&budget, report),
+            publisher: Publisher::new(zones.leases().clone()),
+            zones,
             damage: Damage::default(),
             budget,
             when: When::default(),
@@ -58,7 +64,39 @@ impl Metadata {
 
     /// An inode's attributes, to be changed. The caller journals them.
     pub(super) fn record_mut(&mut self, ino: Ino) -> Result<&mut InodeRecord> {
+        self.publisher.withdraw(ino);
         self.tree.record_mut(ino)
+    }
+
+    pub(super) fn plan_read(&self, ino: Ino, blocks: Range<u64>) -> Result<ReadPlan> {
+        let inline_block = |block| self.tree.inline_block(ino, block).cloned();
+        let file = file_state(&self.tree, &self.damage, ino)?;
+        Ok(file.plan(blocks, self.zones.leases(), inline_block))
+    }
+
+    /// Lets a file be read without the lock, if it still exists.
+    pub(super) fn publish_view(&mut self, ino: Ino) {
+        if let Ok(file) = file_state(&self.tree, &self.damage, ino) {
+            let inline = self.tree.inline_blocks_of(ino, 0).map(|i| (i.block, i.bytes.clone()));
+            self.publisher.publish(ino, &file, inline.collect());
+        }
+    }
+
+    /// If a range has many extents, takes most of them out of the file. The caller unmaps the range
+    /// next, in the same transaction. The extents' blocks stay live until they are freed.
+    pub(super) fn detach(&mut self, ino: Ino, range: Range<u64>) -> Option<DetachedExtents> {
+        self.publisher.withdraw(ino);
+        let detached = self.tree.detach(ino, range.clone())?;
+        self.damage.clear(ino, range);
+        Some(detached)
+    }
+
+    /// Frees the space of detached extents.
+    pub(super) fn free_detached(&mut self, ino: Ino, extents: &[Extent]) {
+        self.tree.forget_detached(ino, extents);
+        for &extent in extents {
+            free(&mut self.zones, &mut self.damage, self.when, ino, extent);
+        }
     }
 
     /// Records the names of the policies now in use, and returns whether they have changed.
@@ -76,6 +114,7 @@ impl Metadata {
     pub fn apply(&mut self, op: &Op) -> Result<()> {
         match *op {
             Op::Inode(record) => {
+                self.publisher.withdraw(record.ino);
                 self.tree.put_inode(record)?;
                 self.next_ino = self.next_ino.max(Ino(record.ino.0 + 1));
             }
@@ -154,13 +193,10 @@ impl Metadata {
     }
 
     fn remap(&mut self, ino: Ino, range: Range<u64>, extent: Option<Extent>) -> Result<()> {
-        self.tree.remap(ino, range, extent, |old| match old.place {
-            Place::Zone(at) => {
-                self.zones.remove_live(at.zone, old.blocks, self.when);
-                self.damage.clear(ino, old.start..old.end());
-            }
-            Place::Lost => self.damage.remove_blocks(ino, old.blocks.into()),
-            Place::Reserved | Place::Inline => {}
+        self.publisher.withdraw(ino);
+        self.tree.remap(ino, range, extent, |old| {
+            self.damage.clear(ino, old.start..old.end());
+            free(&mut self.zones, &mut self.damage, self.when, ino, old);
         })?;
         if let Some(lost) = extent.filter(|extent| extent.place == Place::Lost) {
             self.damage.add_blocks(ino, lost.blocks.into());
@@ -169,6 +205,7 @@ impl Metadata {
     }
 
     fn set_damage(&mut self, DamagedBlocks { ino, start, end, damaged }: DamagedBlocks) {
+        self.publisher.withdraw(ino);
         let set = if damaged { Damage::mark } else { Damage::clear };
         for extent in self.tree.extents(ino, start..end).filter(|e| e.address().is_some()) {
             set(&mut self.damage, ino, extent.start..extent.end());
@@ -204,4 +241,19 @@ impl Metadata {
         self.tree.put_inline(ino, block, new.into());
         Ok(())
     }
+}
+
+/// Stops counting an extent that its file no longer maps.
+fn free(zones: &mut ZoneTable, damage: &mut Damage, when: When, ino: Ino, extent: Extent) {
+    match extent.place {
+        Place::Zone(at) => zones.remove_live(at.zone, extent.blocks, when),
+        Place::Lost => damage.remove_blocks(ino, extent.blocks.into()),
+        Place::Reserved | Place::Inline => {}
+    }
+}
+
+fn file_state<'a>(tree: &'a Tree, damage: &Damage, ino: Ino) -> Result<FileState<'a>> {
+    let inode = tree.get(ino)?;
+    let has_damage = damage.within(ino, 0..NUMBER_LIMIT).next().is_some();
+    Ok(FileState { size: inode.record.size, has_damage, extents: inode.file()? })
 }

@@ -30,6 +30,7 @@ pub mod members;
 pub mod metadata;
 pub mod namespace;
 pub mod pin;
+pub mod read_plan;
 pub mod recovery;
 pub mod replay;
 pub mod state;
@@ -37,6 +38,8 @@ pub mod store;
 pub mod structure;
 pub mod transaction;
 pub mod tree;
+mod views;
+pub mod work;
 pub mod zone_file;
 
 pub use self::file_blocks::FileBlocks;

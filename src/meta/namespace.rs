@@ -56,6 +56,11 @@ impl<'a> Namespace<'a> {
         Namespace(Cow::Owned(Tree::clone(&self.0)))
     }
 
+    /// A frozen namespace that has only this inode. Changes to the others then copy nothing.
+    pub fn freeze_inode(&self, ino: Ino) -> Result<FrozenNamespace> {
+        Ok(Namespace(Cow::Owned(self.0.with_only(ino)?)))
+    }
+
     pub fn totals(&self) -> Totals {
         self.0.totals()
     }
@@ -131,11 +136,6 @@ impl<'a> Namespace<'a> {
     /// The first of those extents.
     pub fn first_extent(&self, ino: Ino, range: Range<u64>) -> Result<Option<Extent>> {
         Ok(self.0.get(ino)?.file()?.range(range).next())
-    }
-
-    /// The bytes of an inline block. The rest of the block is zeros.
-    pub fn inline_block(&self, ino: Ino, block: u64) -> Result<Option<Arc<[u8]>>> {
-        Ok(self.0.inline_block(ino, block).cloned())
     }
 
     /// The holes of a file within `range`.

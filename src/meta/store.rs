@@ -13,6 +13,7 @@ use super::journal::{Journal, Mark};
 use super::log::Log;
 use super::metadata::Metadata;
 use super::namespace::Namespace;
+use super::read_plan::ReadPlan;
 use super::state::State;
 use crate::device::queue::Queue;
 use crate::error::Result;
@@ -61,6 +62,31 @@ impl Store {
     pub fn still_at(&self, ino: Ino, range: Range<u64>, at: BlockAddr) -> Vec<Extent> {
         self.metadata.still_at(ino, range, at)
     }
+
+    /// Plans to read some of a file's blocks.
+    pub fn plan_read(&mut self, ino: Ino, blocks: Range<u64>) -> Result<ReadPlan> {
+        self.state().check_not_poisoned()?;
+        self.place_now(ino, blocks.clone());
+        self.metadata.plan_read(ino, blocks)
+    }
+
+    /// Lets a file be read without the lock, unless some of its blocks have no address yet.
+    pub(super) fn publish_view(&mut self, ino: Ino) {
+        if self.allocator.sort_buffer.first_in(ino, 0..u64::MAX).is_none() {
+            self.metadata.publish_view(ino);
+        }
+    }
+
+    /// Called just before the lock is released.
+    pub(super) fn end_hold(&mut self) {
+        if matches!(self.state(), State::Poisoned) {
+            self.allocator.sort_buffer.clear();
+            self.metadata.publisher.withdraw_all();
+        }
+        while let Some(ino) = self.metadata.publisher.next_withdrawn() {
+            self.publish_view(ino);
+        }
+    }
 }
 
 /// The allocator.
@@ -95,6 +121,11 @@ impl Store {
     /// Tells the allocator that GC is about to empty a zone.
     pub fn collecting(&mut self, victim: &ZoneView) {
         self.allocator.collecting(victim, self.metadata.when.now);
+    }
+
+    /// Whether any extents have been removed whose space is not free yet.
+    pub fn has_detached(&self) -> bool {
+        !self.allocator.detached.is_empty()
     }
 
     /// Whether any blocks wait in the sort buffer.
@@ -209,6 +240,8 @@ impl Store {
 
     /// Captures the metadata as it stands after the last commit, and takes zones to write it to.
     pub fn begin_checkpoint(&mut self) -> PendingCheckpoint {
+        // A checkpoint records each zone's live blocks, and those must match its extents.
+        self.placer().free_detached(usize::MAX);
         if self.has_pending() {
             self.seal_commit();
         }
@@ -264,7 +297,6 @@ impl Store {
     }
 
     pub fn poison(&mut self) {
-        self.allocator.sort_buffer.clear();
         self.log.poison();
     }
 }

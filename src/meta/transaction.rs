@@ -2,6 +2,9 @@
 //!
 //! There is no undo. A caller checks a change before it makes any part of it, and a change that
 //! then does not fit the metadata is a bug, which poisons the volume.
+//!
+//! Removing many extents is one operation in the journal, and they leave the file at once. Their
+//! space is freed after the transaction, by `StoreLock::free_detached`.
 
 use std::ops::{Deref, DerefMut, Range};
 
@@ -47,16 +50,25 @@ impl<'a> Transaction<'a> {
 
     /// Removes an inode with its contents.
     pub fn delete(&mut self, ino: Ino) {
-        self.placer().report_deaths(ino, 0..u64::MAX);
+        self.placer().prepare_removal(ino, 0..u64::MAX);
         self.record(&Op::Delete { ino });
     }
 
     /// Makes a hole of `range`, in a file that the caller has looked up.
     pub fn unmap(&mut self, ino: Ino, range: Range<u64>) {
         if self.metadata.tree.extents(ino, range.clone()).next().is_some() {
-            self.placer().report_deaths(ino, range.clone());
+            self.placer().prepare_removal(ino, range.clone());
             self.record(&Op::Unmap { ino, start: range.start, end: range.end.min(NUMBER_LIMIT) });
         }
+    }
+
+    /// Turns the holes in a file's `range` into reserved extents.
+    pub fn reserve(&mut self, ino: Ino, range: Range<u64>) {
+        if self.allocator.detached.iter().any(|detached| detached.ino == ino) {
+            // Admission counted on their space, which would otherwise be charged twice.
+            self.placer().free_detached(usize::MAX);
+        }
+        self.record(&Op::Reserve { ino, start: range.start, end: range.end });
     }
 
     /// Writes a user's blocks, at most a zone's worth, over whatever the file has there. Returns the

@@ -13,6 +13,7 @@ use super::cow_map::{CowMap, Keyed};
 use super::directory::Name;
 use super::footprint;
 use super::inode::{Body, Inode, PERMISSIONS};
+use super::zone_file::DetachedExtents;
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::op::{Extent, InodeRecord, Place, cost};
 use crate::format::{
@@ -166,6 +167,18 @@ impl Tree {
 
     pub fn inline_blocks(&self) -> impl Iterator<Item = &InlineBlock> {
         self.inline.iter()
+    }
+
+    /// The inline blocks of one file, from block `first` on.
+    pub fn inline_blocks_of(&self, ino: Ino, first: u64) -> impl Iterator<Item = &InlineBlock> {
+        self.inline.iter_from((ino, first)).take_while(move |inline| inline.ino == ino)
+    }
+
+    /// A tree that has only a copy of this inode, without its inline blocks.
+    pub fn with_only(&self, ino: Ino) -> Result<Tree> {
+        let mut tree = Tree::new(self.name_key);
+        tree.inodes.insert(self.get(ino)?.clone());
+        Ok(tree)
     }
 
     /// A path to an inode, or its number if it has none. This searches directories, so it is for
@@ -326,6 +339,29 @@ impl Tree {
         totals.blocks += extent.map_or(0, |extent| extent.charged_blocks());
         totals.extents = totals.extents.strict_add_signed(change);
         Ok(())
+    }
+
+    /// Begins to unmap a range that has many extents, by taking most of them out of the file. They
+    /// stay in the totals until they are passed to [`Tree::forget_detached`].
+    pub fn detach(&mut self, ino: Ino, range: Range<u64>) -> Option<DetachedExtents> {
+        let Body::File(file) = &mut self.inodes.get_mut(ino)?.body else { return None };
+        let detached = file.detach(range.clone())?;
+        let inline = self.inline_blocks_of(ino, range.start).take_while(|i| i.block < range.end);
+        let (blocks, bytes) =
+            inline.fold((0, 0), |(n, sum), i| (n + 1, sum + i.bytes.len() as u64));
+        self.totals.inline_blocks -= blocks;
+        self.totals.inline_bytes -= bytes;
+        self.inline.remove_range((ino, range.start)..(ino, range.end));
+        Some(detached)
+    }
+
+    /// Takes detached extents out of the totals. Their file may have been deleted.
+    pub fn forget_detached(&mut self, ino: Ino, extents: &[Extent]) {
+        self.totals.extents -= extents.len() as u64;
+        self.totals.blocks -= extents.iter().map(Extent::charged_blocks).sum::<u64>();
+        if let Some(Inode { body: Body::File(file), .. }) = self.inodes.get_mut(ino) {
+            file.forget_detached(extents);
+        }
     }
 
     /// Gives its bytes to an inline extent that has just been mapped.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::cow_map::{CowMap, Keyed};
+use super::cow_map::{CowMap, Keyed, Leaves};
 use crate::format::op::{Extent, Place};
 use crate::units::{BlockAddr, Clock, ZoneId};
 
@@ -49,6 +49,19 @@ impl From<&Packed> for Extent {
             _ => Place::Zone(at),
         };
         Extent { start, blocks, place, written, state }
+    }
+}
+
+/// A range with fewer leaves of extents than this is unmapped at once.
+const FEWEST_DETACHED_LEAVES: usize = 8;
+
+/// Extents that have been taken out of a file.
+pub(super) struct DetachedExtents(Leaves<Packed>);
+
+impl DetachedExtents {
+    /// Removes and returns the first few.
+    pub fn pop_some(&mut self) -> Option<Vec<Extent>> {
+        Some(self.0.pop()?.iter().map(Extent::from).collect())
     }
 }
 
@@ -103,14 +116,14 @@ impl ZoneFile {
 
     /// Makes `range` a hole, passes on what it held, and returns the change in the extent count.
     pub fn unmap(&mut self, range: Range<u64>, unmapped: impl FnMut(Extent)) -> i64 {
-        let change = self.give_up(range.clone(), unmapped);
+        let change = self.cut_out(range.clone(), unmapped);
         self.extents.remove_range(range);
         change
     }
 
     /// Maps an extent, passes on what it replaces, and returns the change in the extent count.
     pub fn map(&mut self, extent: Extent, unmapped: impl FnMut(Extent)) -> i64 {
-        let change = self.give_up(extent.start..extent.end(), unmapped);
+        let change = self.cut_out(extent.start..extent.end(), unmapped);
         let before = extent.start.checked_sub(1).and_then(|block| self.at(block));
         let joined = before.and_then(|before| join(before, extent));
         // An old extent with the same start is replaced where it lies, which moves no other.
@@ -122,7 +135,7 @@ impl ZoneFile {
 
     /// Cuts extents at the ends of `range`, and accounts for those within it as gone. The caller
     /// removes them.
-    fn give_up(&mut self, range: Range<u64>, mut unmapped: impl FnMut(Extent)) -> i64 {
+    fn cut_out(&mut self, range: Range<u64>, mut unmapped: impl FnMut(Extent)) -> i64 {
         let (mut change, mut cuts) = (0, [None; 2]);
         let mut blocks = self.blocks;
         for extent in self.overlapping(range.clone()) {
@@ -138,6 +151,16 @@ impl ZoneFile {
         }
         self.blocks = blocks;
         change + cuts.into_iter().flatten().map(|block| self.split_at(block)).sum::<i64>()
+    }
+
+    /// If `range` has many extents, takes most of them out without going through them. They count
+    /// in [`ZoneFile::blocks`] until they are passed to [`ZoneFile::forget_detached`].
+    pub(super) fn detach(&mut self, range: Range<u64>) -> Option<DetachedExtents> {
+        self.extents.take_leaves(range, FEWEST_DETACHED_LEAVES).map(DetachedExtents)
+    }
+
+    pub(super) fn forget_detached(&mut self, extents: &[Extent]) {
+        self.blocks -= extents.iter().map(|extent| u64::from(extent.blocks)).sum::<u64>();
     }
 
     /// Clears the placement policy's state from every extent.

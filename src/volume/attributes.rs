@@ -1,14 +1,12 @@
-//! Attributes, and holding inodes.
+//! The attributes of inodes.
 
-use std::collections::hash_map::Entry;
 use std::time::SystemTime;
 
-use super::{Core, Volume, acl};
+use super::{Volume, acl};
 use crate::error::Result;
 use crate::format::op::{InodeRecord, Timestamp};
 use crate::meta::inode::{FileKind, PERMISSIONS};
 use crate::meta::namespace::InodeInfo;
-use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Ino};
 
 /// An inode's attributes.
@@ -125,49 +123,11 @@ impl Volume {
         if change.permissions.is_some() {
             acl::follow_mode(&mut store, ino)?;
         }
-        store.namespace().inode(ino).map(Attr::of)
-    }
-
-    /// Keeps an inode, and its data, even if it loses its last name. Each call needs a
-    /// [`Volume::release`]; closing the volume or a crash releases all.
-    pub fn hold(&self, ino: Ino) -> Result<()> {
-        let store = self.core.store.lock();
-        store.namespace().inode(ino)?;
-        self.core.add_hold(ino);
-        Ok(())
-    }
-
-    /// Undoes `count` holds.
-    pub fn release(&self, ino: Ino, count: u64) {
-        match self.core.holds.lock().entry(ino) {
-            Entry::Occupied(held) if *held.get() <= count => drop(held.remove()),
-            Entry::Occupied(mut held) => return *held.get_mut() -= count,
-            Entry::Vacant(_) => return,
+        let attr = Attr::of(store.namespace().inode(ino)?);
+        if change.size.is_some() && self.core.end_removal(store) {
+            // The file's allocated bytes have only now come down. It may be gone by now too.
+            return Ok(Attr { allocated: self.attr(ino).map_or(0, |now| now.allocated), ..attr });
         }
-        self.core.delete_if_orphan(ino);
-    }
-}
-
-impl Core {
-    /// The caller has the store locked, and has found the inode in it.
-    pub(super) fn add_hold(&self, ino: Ino) {
-        *self.holds.lock().entry(ino).or_default() += 1;
-    }
-
-    pub(super) fn is_orphan(&self, store: &Store, ino: Ino) -> bool {
-        store.namespace().inode(ino).is_ok_and(|inode| inode.record.nlink == 0)
-            && !self.holds.lock().contains_key(&ino)
-    }
-
-    /// On a volume that takes no changes the orphan stays, and the next mount deletes it.
-    pub(super) fn delete_if_orphan(&self, ino: Ino) {
-        if !self.is_orphan(&self.store.lock(), ino) {
-            return;
-        }
-        if let Ok(mut store) = self.begin()
-            && self.is_orphan(&store, ino)
-        {
-            store.delete(ino);
-        }
+        Ok(attr)
     }
 }

@@ -23,7 +23,7 @@ impl Volume {
     /// locked until the volume is dropped.
     pub fn close(&self) -> Result<()> {
         self.stop_threads();
-        let held: Vec<_> = std::mem::take(&mut *self.core.holds.lock()).into_keys().collect();
+        let held = self.core.holds.take_all();
         held.into_iter().for_each(|ino| self.core.delete_if_orphan(ino));
         self.core.close()
     }
@@ -57,6 +57,7 @@ impl Core {
     pub(super) fn checkpoint_if(&self, wanted: impl FnOnce(&Store) -> bool) -> Result<()> {
         let mut anchors = self.anchors.lock();
         self.queue.check()?;
+        self.store.free_detached();
         let mut store = self.store.lock();
         store.state().check_not_poisoned()?;
         if store.journal().is_none() || !wanted(&store) {

@@ -25,6 +25,7 @@ mod compact;
 mod disk;
 mod durability;
 mod health;
+mod holds;
 mod lifetimes;
 mod memory;
 mod mkfs;
@@ -32,8 +33,8 @@ mod names;
 mod open;
 mod overflow;
 mod read;
-mod remains;
 mod reshape;
+mod salvage;
 mod saved_counters;
 mod scrub;
 mod status;
@@ -43,7 +44,6 @@ mod xattr;
 
 use crate::format::summary::ZoneLayout;
 use crate::sync::{JoinHandle, Mutex, RwLock};
-use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 pub use self::attributes::{Attr, SetAttr};
@@ -95,7 +95,7 @@ struct Core {
     committer: Arc<committer::Committer>,
     store: Arc<StoreLock>,
     /// How often each inode is held. An inode that loses its last name stays while it is.
-    holds: Mutex<HashMap<Ino, u64>>,
+    holds: holds::Holds,
     memory_warning: memory::LimitWarning,
     checkpoint_bell: bell::Bell,
     device_threads: disk::DeviceThreads,

@@ -126,7 +126,7 @@ impl Volume {
         })?;
         let now = Timestamp::now();
         let ino = make_inode(&mut store, directory, name, new, inherited, now)?;
-        attach(&mut store, directory, name, ino, now);
+        add_name(&mut store, directory, name, ino, now);
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -142,7 +142,7 @@ impl Volume {
             Ok(Need::named(cost::INODE + inherited.cost()))
         })?;
         let ino = make_inode(&mut store, directory, &[], new, inherited, Timestamp::now())?;
-        self.core.add_hold(ino);
+        self.core.holds.add(ino);
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -157,7 +157,7 @@ impl Volume {
             check_linkable(namespace.inode(ino)?)?;
             Ok(Need::named(entry_cost(name, &[])))
         })?;
-        attach(&mut store, directory, name, ino, Timestamp::now());
+        add_name(&mut store, directory, name, ino, Timestamp::now());
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -175,8 +175,9 @@ impl Volume {
         let mut store = self.core.begin()?;
         let ino = existing(&store.namespace(), directory, name)?;
         check_removable(&store.namespace(), ino, is_directory)?;
-        detach(&mut store, directory, name, ino, Timestamp::now());
+        remove_name(&mut store, directory, name, ino, Timestamp::now());
         self.core.delete_unless_needed(&mut store, ino);
+        self.core.end_removal(store);
         Ok(())
     }
 
@@ -210,18 +211,19 @@ impl Volume {
         let now = Timestamp::now();
         let make = |new| make_inode(&mut store, from.0, from.1, new, Inheritance::default(), now);
         let left = new.map(make).transpose()?;
-        detach(&mut store, from.0, from.1, ino, now);
+        remove_name(&mut store, from.0, from.1, ino, now);
         if let Some(left) = left {
-            attach(&mut store, from.0, from.1, left, now);
+            add_name(&mut store, from.0, from.1, left, now);
         }
         if let Some(other) = other {
-            detach(&mut store, to.0, to.1, other, now);
+            remove_name(&mut store, to.0, to.1, other, now);
             if mode == RenameMode::Exchange {
-                attach(&mut store, from.0, from.1, other, now);
+                add_name(&mut store, from.0, from.1, other, now);
             }
             self.core.delete_unless_needed(&mut store, other);
         }
-        attach(&mut store, to.0, to.1, ino, now);
+        add_name(&mut store, to.0, to.1, ino, now);
+        self.core.end_removal(store);
         Ok(())
     }
 }
@@ -272,7 +274,7 @@ fn make_inode(
 }
 
 /// Adds an entry, with all that follows for link counts and times.
-fn attach(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+fn add_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
     store.record(&Op::Link { directory, name: name.to_vec().into(), ino });
     let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
     store.edit(ino, |record| {
@@ -286,8 +288,8 @@ fn attach(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, no
     });
 }
 
-/// Undoes [`attach`].
-fn detach(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+/// Undoes [`add_name`].
+fn remove_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
     store.record(&Op::Unlink { directory, name: name.to_vec().into() });
     let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
     store.edit(ino, |record| {

@@ -225,7 +225,7 @@ impl Volume {
             anchors: Mutex::new(anchors),
             committer,
             store,
-            holds: Mutex::default(),
+            holds: Default::default(),
             memory_warning: Default::default(),
             checkpoint_bell: Default::default(),
             device_threads: Default::default(),

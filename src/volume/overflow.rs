@@ -175,9 +175,10 @@ impl Volume {
         reserved.retain(|extent| !extent.is_dropped());
         let mut store = self.core.truncate(ino, end.size)?;
         for extent in reserved {
-            store.record(&Op::Reserve { ino, start: extent.start, end: extent.end() });
+            store.reserve(ino, extent.start..extent.end());
         }
         store.edit(ino, |record| record.size = end.size);
+        self.core.end_removal(store);
         Ok(())
     }
 }

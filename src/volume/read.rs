@@ -1,4 +1,5 @@
-//! Reading files. Under the lock a read only notes where its blocks are, and pins their zones.
+//! Reading files. A read first plans where its blocks are, and then fetches and verifies them with
+//! no lock held.
 
 use std::ops::Range;
 
@@ -7,13 +8,15 @@ use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::format::data_checksum;
-use crate::format::op::{Extent, Place};
-use crate::meta::store::Store;
-use crate::units::{BLOCK_BYTES, Block, BlockAddr, Ino, blocks_for};
+use crate::format::op::Extent;
+use crate::meta::read_plan::{ReadPlan, Source};
+use crate::units::{BLOCK_BYTES, Block, Ino, blocks_for};
 use crate::zones::summaries::ZoneOwners;
 
 /// A long read is done in pieces of this size, to bound its memory.
 const PIECE_BYTES: usize = 4 << 20;
+/// Copying this many blocks costs more than reading the partial blocks at their ends separately.
+const LONG_READ_BLOCKS: usize = 256;
 
 /// What [`Volume::seek`] looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,21 +42,26 @@ impl Bytes {
 impl Volume {
     /// Reads from a file, and returns the count, which is short only at the file's end. Every block
     /// is verified: damage is [`Error::Damaged`], and never wrong bytes.
+    ///
+    /// If `offset` and the buffer's address are multiples of 4,096, whole blocks go from the device
+    /// straight into the buffer. After an error, the buffer's contents mean nothing.
     pub fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let mut done = 0;
         loop {
             let wanted = (buffer.len() - done).min(PIECE_BYTES);
-            let bytes = self.read_bytes(ino, offset.saturating_add(done as u64), wanted)?;
-            buffer[done..][..bytes.range.len()].copy_from_slice(bytes.as_slice());
-            done += bytes.range.len();
-            if bytes.range.len() < wanted || done == buffer.len() {
+            let offset = offset.saturating_add(done as u64);
+            let (reader, length) = self.core.reader(ino, offset, wanted)?;
+            reader.read_into(offset, &mut buffer[done..][..length])?;
+            done += length;
+            if length < wanted || done == buffer.len() {
                 return Ok(done);
             }
         }
     }
 
     pub(crate) fn read_bytes(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
-        self.core.read(ino, offset, length)
+        let (reader, length) = self.core.reader(ino, offset, length)?;
+        reader.read_bytes(offset, length)
     }
 
     /// The first offset from `offset` on that has data, or a hole. `None` means that there is no
@@ -62,142 +70,160 @@ impl Volume {
         let mut store = self.core.store.lock();
         store.state().check_not_poisoned()?;
         store.place_now(ino, offset / BLOCK_BYTES..u64::MAX);
-        let namespace = store.namespace().freeze();
+        let namespace = store.namespace().freeze_inode(ino)?;
         drop(store);
         let size = namespace.file(ino)?.record.size;
         if offset >= size {
             return Ok(None);
         }
         let blocks = offset / BLOCK_BYTES..blocks_for(size);
-        Ok(match target {
-            Seek::Data => namespace.next_data(ino, blocks)?.map(|at| offset.max(at * BLOCK_BYTES)),
-            Seek::Hole => {
-                Some((namespace.next_hole(ino, blocks)? * BLOCK_BYTES).clamp(offset, size))
-            }
-        })
+        let block = match target {
+            Seek::Data => namespace.next_data(ino, blocks)?,
+            Seek::Hole => Some(namespace.next_hole(ino, blocks)?),
+        };
+        Ok(block.map(|block| (block * BLOCK_BYTES).clamp(offset, size)))
     }
-}
-
-/// Part of a read that has to go to the device.
-struct Fetch {
-    extent: Extent,
-    at: BlockAddr,
-    owners: ZoneOwners,
-    /// Whether an earlier read of any of its blocks failed.
-    was_damaged: bool,
 }
 
 impl Core {
-    fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
-        let first = offset / BLOCK_BYTES;
-        let skip = (offset % BLOCK_BYTES) as usize;
-        let mut blocks = Blocks::to_overwrite(blocks_for((skip + length) as u64) as usize);
-        let mut store = self.store.lock();
-        store.state().check_not_poisoned()?;
-        let inode = store.namespace().file(ino)?;
-        let length = inode.record.size.saturating_sub(offset).min(length as u64) as usize;
-        blocks.truncate(if length == 0 { 0 } else { blocks_for((skip + length) as u64) as usize });
-        let fetches = plan(&mut store, ino, first, &mut blocks)?;
-        drop(store);
-        self.fetch(ino, first, &mut blocks, fetches)?;
-        Ok(Bytes { blocks, range: if length == 0 { 0..0 } else { skip..skip + length } })
+    /// Plans a read, and returns how many of its bytes lie within the file.
+    fn reader(&self, ino: Ino, offset: u64, length: usize) -> Result<(Reader<'_>, usize)> {
+        let end = offset.saturating_add(length as u64).div_ceil(BLOCK_BYTES);
+        let plan = self.store.plan_read(ino, offset / BLOCK_BYTES..end)?;
+        let length = plan.size.saturating_sub(offset).min(length as u64) as usize;
+        Ok((Reader { core: self, ino, plan }, length))
     }
 
+    /// Reads a block that is about to be changed in part.
     pub(super) fn read_block(&self, ino: Ino, block: u64) -> Result<Blocks> {
         let mut blocks = Blocks::to_overwrite(1);
-        let mut store = self.store.lock();
-        store.state().check_not_poisoned()?;
-        let fetches = plan(&mut store, ino, block, &mut blocks)?;
-        drop(store);
-        self.fetch(ino, block, &mut blocks, fetches).map(|()| blocks)
+        let plan = self.store.lock().plan_read(ino, block..block + 1)?;
+        Reader { core: self, ino, plan }.read_blocks(block, &mut blocks).map(|()| blocks)
+    }
+}
+
+/// A block of the file that cannot be read.
+struct Unreadable {
+    block: u64,
+    why: String,
+}
+
+/// Carries out a plan.
+struct Reader<'a> {
+    core: &'a Core,
+    ino: Ino,
+    plan: ReadPlan,
+}
+
+impl Reader<'_> {
+    fn read_into(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let (head, whole, tail) = bytemuck::pod_align_to_mut::<u8, Block>(buffer);
+        let start = offset + head.len() as u64;
+        let worth_it = head.len() + tail.len() == 0 || whole.len() >= LONG_READ_BLOCKS;
+        if !(worth_it && start.is_multiple_of(BLOCK_BYTES)) {
+            return self.copy_into(offset, buffer);
+        }
+        self.copy_into(offset, head)?;
+        // Bytes that have failed their checksums must not stay where the caller can see them.
+        self.read_blocks(start / BLOCK_BYTES, whole).inspect_err(|_| whole.fill(Block::ZERO))?;
+        self.copy_into(start + size_of_val(whole) as u64, tail)
     }
 
-    fn fetch(&self, ino: Ino, first: u64, blocks: &mut [Block], plan: Plan) -> Result<()> {
-        let fetched = plan.and_then(|fetches| {
-            fetches.iter().try_for_each(|fetch| {
-                let index = (fetch.extent.start - first) as usize;
-                let blocks = &mut blocks[index..][..fetch.extent.blocks as usize];
-                let outcome = self.fetch_verified(ino, fetch, blocks);
-                self.record_outcome(ino, fetch, outcome.is_ok());
+    fn copy_into(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        if !buffer.is_empty() {
+            buffer.copy_from_slice(self.read_bytes(offset, buffer.len())?.as_slice());
+        }
+        Ok(())
+    }
+
+    fn read_bytes(&self, offset: u64, length: usize) -> Result<Bytes> {
+        let skip = if length == 0 { 0 } else { (offset % BLOCK_BYTES) as usize };
+        let mut blocks = Blocks::to_overwrite(blocks_for((skip + length) as u64) as usize);
+        self.read_blocks(offset / BLOCK_BYTES, &mut blocks)?;
+        Ok(Bytes { blocks, range: skip..skip + length })
+    }
+
+    /// Overwrites every one of `blocks` with the file's blocks from `first` on.
+    fn read_blocks(&self, first: u64, blocks: &mut [Block]) -> Result<()> {
+        let (end, mut filled) = (first + blocks.len() as u64, 0);
+        for (extent, source) in &self.plan.pieces {
+            if extent.start.max(first) >= extent.end().min(end) {
+                continue;
+            }
+            let extent = extent.clip(first, end);
+            let index = (extent.start - first) as usize;
+            blocks[filled..index].fill(Block::ZERO);
+            filled = index + extent.blocks as usize;
+            let read = self.read_extent(extent, source, &mut blocks[index..filled]);
+            read.map_err(|unreadable| self.report(unreadable))?;
+        }
+        blocks[filled..].fill(Block::ZERO);
+        Ok(())
+    }
+
+    fn read_extent(
+        &self,
+        extent: Extent,
+        source: &Source,
+        blocks: &mut [Block],
+    ) -> Result<(), Unreadable> {
+        match source {
+            Source::Lost => {
+                Err(Unreadable { block: extent.start, why: "was lost to damage".into() })
+            }
+            Source::Inline(bytes) => {
+                blocks[0] = Block::ZERO;
+                blocks[0].0[..bytes.len()].copy_from_slice(bytes);
+                Ok(())
+            }
+            Source::Zone(owners) => {
+                let outcome = self.fetch_verified(extent, owners, blocks);
+                self.record_outcome(extent, owners, outcome.is_ok());
                 outcome
-            })
-        });
-        fetched.map_err(|(block, cause)| {
-            let tree = self.store.lock().namespace().freeze();
-            let what = format!(
-                "{:?}: the block at offset {} {cause}",
-                tree.path(ino),
-                block * BLOCK_BYTES
-            );
-            self.report(what.clone());
-            Error::Damaged(what)
-        })
-    }
-
-    fn record_outcome(&self, ino: Ino, fetch: &Fetch, succeeded: bool) {
-        if !succeeded {
-            // A second look finds all of the blocks to blame, or that none is.
-            let found = self.verify(ino, fetch.extent, fetch.at, &fetch.owners);
-            self.record_blocks(ino, fetch.extent, &found.bad);
-        } else if fetch.was_damaged {
-            self.record_blocks(ino, fetch.extent, &[]);
-        }
-        if let Some(summary) = fetch.owners.damaged_summary() {
-            self.record_summary(summary, true);
+            }
         }
     }
 
-    fn fetch_verified(&self, ino: Ino, fetch: &Fetch, blocks: &mut [Block]) -> Result<(), Fault> {
-        let Fetch { extent, at, owners, .. } = fetch;
-        let checksums = owners.checksums(&self.queue, &self.checksums, *at, extent.blocks);
-        let checksums = checksums.ok_or((extent.start, "has lost its checksum".into()))?;
-        let read = self.queue.read(*at, blocks);
-        read.map_err(|error| (extent.start, format!("cannot be read from {at} ({error})")))?;
+    fn fetch_verified(
+        &self,
+        extent: Extent,
+        owners: &ZoneOwners,
+        blocks: &mut [Block],
+    ) -> Result<(), Unreadable> {
+        let (queue, at) = (&self.core.queue, extent.address().expect("the extent is in a zone"));
+        let unreadable = |why| Unreadable { block: extent.start, why };
+        let checksums = owners.checksums(queue, &self.core.checksums, at, extent.blocks);
+        let checksums = checksums.ok_or_else(|| unreadable("has lost its checksum".into()))?;
+        let read = queue.read(at, blocks);
+        read.map_err(|error| unreadable(format!("cannot be read from {at} ({error})")))?;
         for ((data, checksum), block) in blocks.iter().zip(checksums).zip(extent.start..) {
-            if data_checksum(ino, block, data) != checksum {
-                self.queue.counters.add(Counter::ChecksumErrors, 1);
+            if data_checksum(self.ino, block, data) != checksum {
+                queue.counters.add(Counter::ChecksumErrors, 1);
                 let at = at.plus((block - extent.start) as u32);
-                return Err((block, format!("fails its checksum at {at}")));
+                return Err(Unreadable { block, why: format!("fails its checksum at {at}") });
             }
         }
         Ok(())
     }
-}
 
-/// A block of the file that cannot be had, and why.
-type Fault = (u64, String);
-type Plan = Result<Vec<Fetch>, Fault>;
-
-/// Plans to fetch those of a file's blocks from `first` that are in zones, and fills in the rest.
-fn plan(store: &mut Store, ino: Ino, first: u64, blocks: &mut [Block]) -> Result<Plan> {
-    let range = first..first + blocks.len() as u64;
-    store.place_now(ino, range.clone());
-    let (tree, mut fetches) = (store.namespace(), Vec::new());
-    let mut zeros_from = 0;
-    for extent in tree
-        .extents(ino, range, usize::MAX)?
-        .into_iter()
-        .filter(|extent| extent.place != Place::Reserved)
-    {
-        let index = (extent.start - first) as usize;
-        blocks[zeros_from..index].fill(Block::ZERO);
-        zeros_from = index + extent.blocks as usize;
-        match extent.place {
-            Place::Reserved => unreachable!("reserved blocks were passed over as holes"),
-            Place::Lost => return Ok(Err((extent.start, "was lost to damage".into()))),
-            Place::Inline => {
-                let bytes =
-                    tree.inline_block(ino, extent.start)?.expect("inline extents have bytes");
-                blocks[index] = Block::ZERO;
-                blocks[index].0[..bytes.len()].copy_from_slice(&bytes);
-            }
-            Place::Zone(at) => {
-                let owners = ZoneOwners::new(store.zones(), at, extent.blocks);
-                let mut damage = store.damage().within(ino, extent.start..extent.end());
-                fetches.push(Fetch { extent, at, owners, was_damaged: damage.next().is_some() });
-            }
+    /// Records new damage, or clears the record of damage that has gone.
+    fn record_outcome(&self, extent: Extent, owners: &ZoneOwners, succeeded: bool) {
+        let Reader { core, ino, .. } = *self;
+        if let Some(at) = extent.address().filter(|_| !succeeded) {
+            // A second read finds every block that is damaged, or shows that none is.
+            core.record_blocks(ino, extent, &core.verify(ino, extent, at, owners).bad);
+        } else if self.plan.has_damage {
+            core.record_blocks(ino, extent, &[]);
+        }
+        if let Some(summary) = owners.damaged_summary() {
+            core.record_summary(summary, true);
         }
     }
-    blocks[zeros_from..].fill(Block::ZERO);
-    Ok(Ok(fetches))
+
+    fn report(&self, Unreadable { block, why }: Unreadable) -> Error {
+        let path = self.core.store.frozen_namespace().path(self.ino);
+        let message = format!("{path:?}: the block at offset {} {why}", block * BLOCK_BYTES);
+        self.core.report(message.clone());
+        Error::Damaged(message)
+    }
 }

@@ -11,7 +11,7 @@ use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_BYTES;
-use crate::format::op::{Op, Place, Timestamp};
+use crate::format::op::{Place, Timestamp};
 use crate::meta::FileBlocks;
 use crate::meta::allocator::Need;
 use crate::meta::store::Store;
@@ -131,7 +131,7 @@ impl Volume {
         if reserve {
             let Range { start, end } = touched(&bytes);
             lifetimes::preallocating(&mut store, ino, end - start)?;
-            store.record(&Op::Reserve { ino, start, end });
+            store.reserve(ino, start..end);
         }
         let now = Timestamp::now();
         store.edit(ino, |record| {
@@ -139,6 +139,7 @@ impl Volume {
             record.mtime = if zero || size != record.size { now } else { record.mtime };
             (record.size, record.ctime) = (size, now);
         });
+        core.end_removal(store);
         Ok(())
     }
 }
@@ -215,7 +216,7 @@ impl Core {
     }
 
     /// Begins a transaction in which the file has no data beyond `size`. The caller holds the
-    /// file's lock, and sets the size.
+    /// file's lock, sets the size, and ends the transaction with [`Core::end_removal`].
     pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<Admitted<'_>> {
         checked_range(size, 0)?;
         let edges = self.zeroed_edges(ino, size..blocks_for(size) * BLOCK_BYTES)?;

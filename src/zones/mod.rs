@@ -1,6 +1,7 @@
 //! The zone table, the write streams, and the arithmetic of space.
 
 pub mod budget;
+pub mod leases;
 pub mod streams;
 pub mod summaries;
 pub mod table;

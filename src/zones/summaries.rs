@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 
-use super::table::{Lease, ZoneTable};
+use super::leases::{Lease, Leases, OwnerSource};
+use super::table::ZoneTable;
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::device::queue::Queue;
@@ -129,19 +130,27 @@ enum Source {
 }
 
 impl ZoneOwners {
-    /// Prepares to look up `blocks` blocks from `at`. It does no I/O, so it suits the lock.
+    /// Prepares to look up `blocks` blocks from `at`. It does no I/O, so it may be called under the lock.
     pub fn new(zones: &ZoneTable, at: BlockAddr, blocks: u32) -> ZoneOwners {
-        let source = match zones[at.zone].summary {
-            Some(salt) => Source::Device(Summary { layout: zones.layout, zone: at.zone, salt }),
-            None => {
-                let held =
-                    zones.owners().get(&at.zone).and_then(|held| held.get(at.offset as usize..));
-                let owners =
-                    held.unwrap_or_default().iter().take(blocks as usize).copied().collect();
-                Source::Memory { first: at.offset, owners }
+        ZoneOwners::leased(zones.leases(), at, blocks)
+    }
+
+    /// The same without the zone table. A file must map those blocks until this returns.
+    pub fn leased(leases: &Leases, at: BlockAddr, blocks: u32) -> ZoneOwners {
+        let (lease, layout) = (leases.take(at.zone), leases.layout);
+        let in_memory = |held: &[Owner]| {
+            let rest = held.get(at.offset as usize..).unwrap_or_default();
+            Source::Memory {
+                first: at.offset,
+                owners: rest[..rest.len().min(blocks as usize)].to_vec(),
             }
         };
-        ZoneOwners { source, met_damage: false.into(), lease: zones.lease(at.zone) }
+        let source = match &*lease.source() {
+            &OwnerSource::Summary(salt) => Source::Device(Summary { layout, zone: at.zone, salt }),
+            OwnerSource::Memory(held) => in_memory(held),
+            OwnerSource::None => in_memory(&[]),
+        };
+        ZoneOwners { source, met_damage: false.into(), lease }
     }
 
     /// Prepares to look up the blocks of one summary page, the first of which it also returns.

@@ -9,6 +9,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::budget::Budget;
+pub use super::leases::Lease;
+use super::leases::{Leases, OwnerSource};
 use crate::device::{Condition, Tier, ZoneReport};
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::anchor;
@@ -67,18 +69,13 @@ pub struct Sealed {
     pub live: u64,
 }
 
-/// Keeps a zone from being reset while a read is in flight.
-pub struct Lease {
-    _zone: Arc<()>,
-}
-
 /// The owners of the zones that have no summary on the device.
 pub type HeldOwners = BTreeMap<ZoneId, Arc<Vec<Owner>>>;
 
 pub struct ZoneTable {
     pub layout: ZoneLayout,
     zones: Vec<Zone>,
-    leases: Vec<Arc<()>>,
+    leases: Leases,
     fast_zones: u32,
     /// By tier. Ordered by resets, so that the least worn zone is taken first.
     free: [BTreeSet<(u32, ZoneId)>; 2],
@@ -117,7 +114,7 @@ impl ZoneTable {
         }
         ZoneTable {
             layout,
-            leases: zones.iter().map(|_| Arc::new(())).collect(),
+            leases: Leases::new(layout, zones.len()),
             fast_zones,
             free,
             dead_on_disk: 0,
@@ -204,7 +201,20 @@ impl ZoneTable {
     }
 
     pub fn lease(&self, id: ZoneId) -> Lease {
-        Lease { _zone: self.leases[id.index()].clone() }
+        self.leases.take(id)
+    }
+
+    pub fn leases(&self) -> &Leases {
+        &self.leases
+    }
+
+    /// Tells reads where a zone's owners are now.
+    fn share_owners(&self, id: ZoneId) {
+        *self.leases.source_mut(id) = match (self[id].summary, self.owners.get(&id)) {
+            (Some(salt), _) => OwnerSource::Summary(salt),
+            (None, Some(held)) => OwnerSource::Memory(held.clone()),
+            (None, None) => OwnerSource::None,
+        };
     }
 
     pub fn view(&self, id: ZoneId) -> ZoneView {
@@ -265,6 +275,7 @@ impl ZoneTable {
             role => return Err(Error::damaged(format!("zone {id} is used twice ({role:?})"))),
         }
         self.zones[id.index()] = Zone { health: old.health, ..new };
+        self.share_owners(id);
         self.count_sealed(id, |sealed| sealed.zones += 1);
         Ok(())
     }
@@ -284,7 +295,7 @@ impl ZoneTable {
         let mut released = Vec::new();
         if self.dead.front().is_some_and(|&(_, emptied)| emptied < confirmed) {
             self.dead.retain(|&(id, emptied)| {
-                let ready = emptied < confirmed && Arc::strong_count(&self.leases[id.index()]) == 1;
+                let ready = emptied < confirmed && !self.leases.is_leased(id);
                 released.extend(ready.then_some(id));
                 !ready
             });
@@ -298,7 +309,7 @@ impl ZoneTable {
     /// so depends on no commit.
     pub fn release_empty(&mut self) {
         for id in (0..self.zones.len() as u32).map(ZoneId) {
-            self.bury_if_empty(id, When::default());
+            self.mark_dead_if_empty(id, When::default());
         }
         self.release_dead(Lsn(u64::MAX));
     }
@@ -334,7 +345,11 @@ impl ZoneTable {
         let length = self.get(id)?.length as usize;
         let held = self.owners.get_mut(&id).filter(|held| held.len() + owners.len() <= length);
         let held = held.ok_or_else(|| Error::damaged(format!("zone {id} has too many owners")))?;
+        // The readers' reference is dropped first, or `make_mut` would copy all the owners.
+        let mut shared = self.leases.source_mut(id);
+        *shared = OwnerSource::None;
         Arc::make_mut(held).extend(owners);
+        *shared = OwnerSource::Memory(held.clone());
         Ok(())
     }
 
@@ -359,7 +374,8 @@ impl ZoneTable {
         if summary.is_some() {
             self.owners.remove(&id);
         }
-        self.bury_if_empty(id, when);
+        self.share_owners(id);
+        self.mark_dead_if_empty(id, when);
         Ok(())
     }
 
@@ -383,14 +399,15 @@ impl ZoneTable {
         zone.last_death = when.now;
         self.live_blocks -= u64::from(blocks);
         self.count_sealed(id, |sealed| sealed.live -= u64::from(blocks));
-        self.bury_if_empty(id, when);
+        self.mark_dead_if_empty(id, when);
     }
 
-    fn bury_if_empty(&mut self, id: ZoneId, when: When) {
+    fn mark_dead_if_empty(&mut self, id: ZoneId, when: When) {
         if self[id].role == Role::Sealed && self[id].live == 0 {
             self.count_sealed(id, |sealed| sealed.zones -= 1);
             self.zones[id.index()].role = Role::Dead;
             self.owners.remove(&id);
+            self.share_owners(id);
             self.dead.push_back((id, when.commit));
             self.dead_on_disk += usize::from(self.tier(id) == Tier::Disk);
         }

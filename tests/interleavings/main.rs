@@ -7,6 +7,7 @@
 pub mod common;
 
 mod planted;
+mod reads;
 mod volume;
 
 use zonal::sync::{self, JoinHandle, explore};

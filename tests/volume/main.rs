@@ -7,6 +7,7 @@ mod allocator;
 mod costs;
 mod counters;
 mod journal;
+mod lock_holds;
 mod memory;
 mod model;
 mod panics;

@@ -6,7 +6,7 @@ use super::blank_zones;
 use super::room::{Need, Room};
 use super::route::Route;
 use super::sort_buffer::Classified;
-use super::state::Allocator;
+use super::state::{Allocator, Detached};
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
@@ -110,6 +110,41 @@ impl Placer<'_> {
             self.write(&FileBlocks::new(inline.ino, inline.block, data));
             let padding = BLOCK_BYTES - inline.bytes.len() as u64;
             self.log.queue.counters.add(Counter::PaddingBytes, padding);
+        }
+    }
+
+    /// Prepares for an operation that removes a file's `range`. If the range has many extents, most
+    /// of them are detached, and [`Placer::free_detached`] must follow.
+    pub fn prepare_removal(&mut self, ino: Ino, range: Range<u64>) {
+        if let Some(extents) = self.metadata.detach(ino, range.clone()) {
+            let traits = traits(self.metadata, ino);
+            self.allocator.detached.push(Detached { ino, traits, extents });
+        }
+        self.report_deaths(ino, range);
+    }
+
+    /// Frees about `limit` detached extents, and tells the policy that they have died.
+    pub fn free_detached(&mut self, limit: usize) {
+        let mut freed = 0;
+        while freed < limit
+            && let Some(Detached { ino, traits, extents }) = self.allocator.detached.last_mut()
+        {
+            let Some(extents) = extents.pop_some() else {
+                self.allocator.detached.pop();
+                continue;
+            };
+            for extent in &extents {
+                let Some(stored) = history(self.metadata, extent) else { continue };
+                let run = run_with(self.metadata, *ino, *traits, extent.start..extent.end());
+                self.allocator.placement.deleted(&run, stored);
+            }
+            self.metadata.free_detached(*ino, &extents);
+            freed += extents.len();
+        }
+        // A zone that has just died is freed once the commit being built is confirmed, so there
+        // has to be one.
+        if freed > 0 && self.log.journal().is_some() && self.log.pending_bytes() == 0 {
+            self.log.record_progress(self.metadata);
         }
     }
 
@@ -299,11 +334,19 @@ fn stored(
 
 /// Describes blocks of a file to the policy.
 fn run(metadata: &Metadata, ino: Ino, range: Range<u64>) -> Run {
+    run_with(metadata, ino, traits(metadata, ino), range)
+}
+
+fn traits(metadata: &Metadata, ino: Ino) -> FileTraits {
     let (kind, hint) = metadata.tree.get(ino).map_or((0, 0), |i| (i.record.kind, i.record.hint));
+    FileTraits { kind, hint, pin: pin::of(metadata, ino) }
+}
+
+fn run_with(metadata: &Metadata, ino: Ino, file: FileTraits, range: Range<u64>) -> Run {
     Run {
         now: metadata.when.now,
         ino,
-        file: FileTraits { kind, hint, pin: pin::of(metadata, ino) },
+        file,
         start: range.start,
         blocks: (range.end - range.start) as u32,
         live_blocks: metadata.zones.live_blocks(),

@@ -11,13 +11,23 @@ use super::two_devices::TwoDevices;
 use crate::counters::Counter;
 use crate::meta::log::Log;
 use crate::meta::metadata::Metadata;
+use crate::meta::zone_file::DetachedExtents;
 use crate::policy::ZoneView;
-use crate::policy::placement::Placement;
-use crate::units::{Clock, ZoneId};
+use crate::policy::placement::{FileTraits, Placement};
+use crate::units::{Clock, Ino, ZoneId};
 use crate::zones::streams::Streams;
 use crate::zones::table::{Health, Role};
 
+/// Extents that a file no longer has, and whose space has not been freed yet.
+pub(in crate::meta) struct Detached {
+    pub ino: Ino,
+    /// What the policy knew of the file, which may have been deleted since.
+    pub traits: FileTraits,
+    pub extents: DetachedExtents,
+}
+
 pub(in crate::meta) struct Allocator {
+    pub detached: Vec<Detached>,
     pub placement: Box<dyn Placement>,
     pub router: Box<dyn Router>,
     pub sort_buffer: SortBuffer,
@@ -41,6 +51,7 @@ impl Allocator {
             streams: streams.map(|count| Streams::new(count, placement.classes())).collect(),
             sort_buffer: SortBuffer::new(budget, placement.sort_buffer_zones()),
             metadata_zones: MetadataZones::new(&metadata.zones),
+            detached: Vec::new(),
             placement,
             router,
             limits,

@@ -1,0 +1,95 @@
+//! Holding inodes, and deleting those that have no name and no hold.
+
+use dashmap::{DashMap, Entry};
+use rustc_hash::FxBuildHasher;
+
+use super::admission::Admitted;
+use super::{Core, Volume};
+use crate::error::Result;
+use crate::meta::store::Store;
+use crate::units::Ino;
+
+/// How often each inode is held. A hold is added only under the store's lock, so that it cannot
+/// race with the inode's deletion.
+#[derive(Default)]
+pub(super) struct Holds(DashMap<Ino, u64, FxBuildHasher>);
+
+impl Holds {
+    pub fn add(&self, ino: Ino) {
+        *self.0.entry(ino).or_default() += 1;
+    }
+
+    /// Removes `count` holds, and returns whether those were the last.
+    fn remove(&self, ino: Ino, count: u64) -> bool {
+        let Entry::Occupied(mut held) = self.0.entry(ino) else { return false };
+        if *held.get() > count {
+            *held.get_mut() -= count;
+            return false;
+        }
+        held.remove();
+        true
+    }
+
+    /// Removes all holds, and returns the inodes that had any, in order.
+    pub fn take_all(&self) -> Vec<Ino> {
+        let mut held = Vec::new();
+        self.0.retain(|&ino, _| {
+            held.push(ino);
+            false
+        });
+        held.sort_unstable();
+        held
+    }
+}
+
+impl Volume {
+    /// Keeps an inode, and its data, even if it loses its last name. Each call needs a
+    /// [`Volume::release`]; closing the volume or a crash releases all.
+    pub fn hold(&self, ino: Ino) -> Result<()> {
+        let store = self.core.store.lock();
+        store.namespace().inode(ino)?;
+        self.core.holds.add(ino);
+        Ok(())
+    }
+
+    /// Undoes `count` holds.
+    pub fn release(&self, ino: Ino, count: u64) {
+        if self.core.holds.remove(ino, count) {
+            self.core.delete_if_orphan(ino);
+        }
+    }
+}
+
+impl Core {
+    /// Whether an inode has no name and no hold.
+    pub(super) fn is_orphan(&self, store: &Store, ino: Ino) -> bool {
+        store.namespace().inode(ino).is_ok_and(|inode| inode.record.nlink == 0)
+            && !self.holds.0.contains_key(&ino)
+    }
+
+    /// On a volume that takes no changes the orphan stays, and the next mount deletes it.
+    pub(super) fn delete_if_orphan(&self, ino: Ino) {
+        if !self.is_orphan(&self.store.lock(), ino) {
+            return;
+        }
+        if let Ok(mut store) = self.begin()
+            && self.is_orphan(&store, ino)
+        {
+            store.delete(ino);
+            self.end_removal(store);
+        }
+    }
+
+    /// Ends a transaction that may have removed many extents, and frees their space in short holds
+    /// of the lock. Returns whether there were any to free.
+    pub(super) fn end_removal(&self, store: Admitted<'_>) -> bool {
+        let has_detached = store.has_detached();
+        drop(store);
+        if has_detached {
+            self.store.free_detached();
+            // An empty transaction tells the background threads of the zones that have died.
+            drop(self.begin());
+        }
+        has_detached
+    }
+}
