@@ -1,4 +1,4 @@
-//! Holds extents against the zone summaries, and data against its checksums, in the device's order.
+//! Compares extents with the zone summaries, and data with its checksums, in the device's order.
 
 use std::collections::BTreeMap;
 
@@ -68,7 +68,7 @@ pub fn verify(
     advance: &mut dyn FnMut(u64),
 ) -> Vec<Placed> {
     let mut bad: Vec<Placed> = Vec::new();
-    let mut condemn = |offset: u32, ino: Ino, start: u64| match bad.last_mut() {
+    let mut mark_bad = |offset: u32, ino: Ino, start: u64| match bad.last_mut() {
         Some(run)
             if (run.ino, run.start + u64::from(run.blocks)) == (ino, start)
                 && run.at.offset + run.blocks == offset =>
@@ -82,7 +82,7 @@ pub fn verify(
         for (offset, block) in (at.offset..at.offset + blocks).zip(start..) {
             match owners.get(offset as usize) {
                 Some(owner) if (owner.ino, owner.block) == (ino, block) => live.push(offset),
-                _ => condemn(offset, ino, block),
+                _ => mark_bad(offset, ino, block),
             }
         }
     }
@@ -97,7 +97,7 @@ pub fn verify(
                 let sound = !unreadable.contains(&index) && is_sound(owner, &data[index]);
                 // A second read tells damage on the medium from damage on the way.
                 if !sound && !holds(queue, zone, offset, owner) {
-                    condemn(offset, owner.ino, owner.block);
+                    mark_bad(offset, owner.ino, owner.block);
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! The whole of a volume's metadata, and the meaning of each operation on it.
+//! All that a checkpoint holds, and what each operation does to it.
 
 use std::ops::Range;
 

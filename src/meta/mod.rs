@@ -11,6 +11,8 @@
 //! Callers read values through a [`namespace::Namespace`], and make changes in a
 //! [`transaction::Transaction`]. Inodes and maps are never lent outside this module.
 //!
+//! Reads of file data need no lock: `views` explains how.
+//!
 //! Every change is an operation. Transactions, journal replay and the loading of a checkpoint all
 //! carry operations out with [`metadata::Metadata::apply`].
 

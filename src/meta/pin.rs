@@ -6,10 +6,10 @@ use crate::units::{Ino, blocks_for, parse_size};
 
 pub const ATTRIBUTE: &[u8] = b"user.zonal.lifetime";
 
-/// How far up the directories a pin is looked for.
+/// The most parent directories that are searched for a pin.
 const MAX_DEPTH: usize = 32;
 
-/// The blocks that users will write while data with this pin lives.
+/// Parses a pin into a lifetime, measured in blocks written to the volume.
 pub fn parse(value: &[u8], device_blocks: u64) -> Result<u64> {
     match String::from_utf8_lossy(value).trim().to_lowercase().as_str() {
         "short" => Ok(device_blocks / 256),

@@ -14,14 +14,14 @@ use crate::zones::summaries::{Summary, ZoneOwners};
 /// What reading an extent found.
 #[derive(Default)]
 pub(super) struct Verified {
-    /// The runs of the file's blocks that cannot be had.
+    /// The runs of the file's blocks that cannot be read.
     pub bad: Vec<Range<u64>>,
     /// How many of those blocks were read, and failed their checksums.
     pub mismatches: u64,
 }
 
 impl Core {
-    /// Reads an extent that lies at `at`, and judges each block on its own.
+    /// Reads an extent that lies at `at`, and checks each block separately.
     pub(super) fn verify(
         &self,
         ino: Ino,
@@ -59,7 +59,7 @@ impl Core {
     /// been replaced since. The caller still holds a lease on the extent's zone.
     pub(super) fn record_blocks(&self, ino: Ino, extent: Extent, bad: &[Range<u64>]) {
         let Some(at) = extent.address() else { return };
-        self.record_findings(|store| {
+        self.record_damage(|store| {
             let mut ops = Vec::new();
             for part in store.still_at(ino, extent.start..extent.end(), at) {
                 let whole = part.start..part.end();
@@ -80,7 +80,7 @@ impl Core {
 
     /// Records whether a summary is damaged. The caller still holds a lease on its zone.
     pub(super) fn record_summary(&self, Summary { zone, salt, .. }: Summary, damaged: bool) {
-        self.record_findings(|store| {
+        self.record_damage(|store| {
             let known = store.damage().has_damaged_summary(store.zones(), zone);
             let op = Op::DamagedSummary(DamagedSummary { zone, salt, damaged });
             if known == damaged { Vec::new() } else { vec![op] }
@@ -89,7 +89,7 @@ impl Core {
 
     /// Journals the operations that `changes` asks for. A volume that takes no changes keeps them
     /// in memory. This never waits for GC, which could be waiting for the caller's lease.
-    fn record_findings(&self, changes: impl Fn(&Store) -> Vec<Op>) {
+    fn record_damage(&self, changes: impl Fn(&Store) -> Vec<Op>) {
         if changes(&self.store.lock()).is_empty() {
             return;
         }

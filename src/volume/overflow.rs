@@ -1,4 +1,4 @@
-//! Writes that do not fit, as a mount needs them. It can cut a write short, or undo one that the
+//! What a mount does with writes that do not fit. It can cut a write short, or undo one that the
 //! kernel is about to fail. What the kernel has already accepted can only be *dropped*, which
 //! leaves blocks that read as an error.
 
@@ -72,8 +72,8 @@ impl Volume {
                 Err(Error::NoSpace) => {}
                 other => return other.map(|()| length),
             }
-            match self.first_unfit(ino, &(offset..offset + length as u64), mode)? {
-                Some(unfit) => length = (unfit.start - offset) as usize,
+            match self.first_without_room(ino, &(offset..offset + length as u64), mode)? {
+                Some(no_room) => length = (no_room.start - offset) as usize,
                 // Space was freed just now. If that goes on, the volume has lost zones instead.
                 None if tries < MAX_TRIES => tries += 1,
                 None => return Err(Error::NoSpace),
@@ -95,19 +95,19 @@ impl Volume {
             let data = &data[(rest.start - offset) as usize..];
             rest.start += self.write_prefix(ino, rest.start, data, mode)? as u64;
             // If space has been freed since, the next round goes on from here.
-            let unfit = self.first_unfit(ino, &rest, mode)?;
-            if let Some(unfit) =
-                unfit.filter(|unfit| unfit.start == rest.start && !unfit.is_empty())
+            let no_room = self.first_without_room(ino, &rest, mode)?;
+            if let Some(no_room) =
+                no_room.filter(|no_room| no_room.start == rest.start && !no_room.is_empty())
             {
-                rest.start = unfit.end;
-                left_out.push(unfit);
+                rest.start = no_room.end;
+                left_out.push(no_room);
             }
         }
         Ok(left_out)
     }
 
     /// The first part of `bytes` that a write would find no room for, up to the next that needs none.
-    fn first_unfit(
+    fn first_without_room(
         &self,
         ino: Ino,
         bytes: &Range<u64>,

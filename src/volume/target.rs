@@ -13,7 +13,8 @@ use crate::units::{BLOCK_BYTES, Block};
 /// The default zone size is the largest power of two that gives this many zones.
 const DEFAULT_ZONES: u64 = 512;
 const MAX_DEFAULT_ZONE_BYTES: u64 = 256 << 20;
-/// A pair's zones are made larger while it has more than the one and its fast device twice the other.
+/// A pair's zones are made larger while it has more than this many, as long as its fast device
+/// keeps [`FEW_FAST_ZONES`].
 const MANY_ZONES: u64 = 1 << 16;
 const FEW_FAST_ZONES: u64 = 64;
 

@@ -258,7 +258,7 @@ impl ZoneTable {
         self.assign(id, Zone { role, resets, ..Zone::default() })
     }
 
-    /// Notes the use that an anchor or a journal says a zone already has.
+    /// Records the use that an anchor or a journal says a zone already has.
     pub fn claim(&mut self, id: ZoneId, role: Role) -> Result<()> {
         let resets = self.get(id)?.resets.max(1);
         self.assign(id, Zone { role, resets, ..Zone::default() })
@@ -353,7 +353,7 @@ impl ZoneTable {
         Ok(())
     }
 
-    /// Averages the policy's note on the `blocks` last appended into their zone's.
+    /// Adds the policy's `note` for the `blocks` just appended to the zone's average.
     pub fn add_note(&mut self, id: ZoneId, blocks: u32, note: f64) {
         let zone = &mut self.zones[id.index()];
         zone.note += (note - zone.note) * f64::from(blocks) / f64::from(zone.length);

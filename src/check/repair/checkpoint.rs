@@ -54,7 +54,7 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
         }
         let position = Position::of(&op);
         if std::mem::take(&mut in_gap) {
-            note_gap(&mut draft, last, position);
+            mark_unknown_between(&mut draft, last, position);
             if let Position::Owners(id) = position {
                 cut_owners.extend(draft.zones.get(&id).map(|zone| (id, zone.owners.len())));
             }
@@ -64,7 +64,7 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
         Ok(())
     });
     if in_gap || read.is_err() {
-        note_gap(&mut draft, last, Position::End);
+        mark_unknown_between(&mut draft, last, Position::End);
     }
     // A zone's last owners belong to its last blocks.
     for (id, before) in cut_owners.into_iter().rev() {
@@ -76,8 +76,8 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
     draft
 }
 
-/// Puts in doubt whatever would lie between two records that were read.
-fn note_gap(draft: &mut Draft, from: Position, to: Position) {
+/// Marks as unknown whatever would lie between two records that were read.
+fn mark_unknown_between(draft: &mut Draft, from: Position, to: Position) {
     use Position::*;
     draft.whole = false;
     if from < Owners(ZoneId(0)) {
@@ -95,8 +95,8 @@ fn note_gap(draft: &mut Draft, from: Position, to: Position) {
         Inode(ino) | Body(ino) => {
             if let Some(node) = draft.nodes.get_mut(&ino) {
                 let read_to = node.extents.extents().last().map_or(0, |extent| extent.end());
-                let start = if node.doubt.is_empty() { read_to } else { node.doubt.start };
-                node.doubt = start..NUMBER_LIMIT;
+                let start = if node.unknown.is_empty() { read_to } else { node.unknown.start };
+                node.unknown = start..NUMBER_LIMIT;
             }
             Some(ino)
         }
@@ -119,7 +119,7 @@ fn note_gap(draft: &mut Draft, from: Position, to: Position) {
     };
     for (_, node) in draft.nodes.range_mut(first..=last.max(first)) {
         if node.kind() == Some(FileKind::File) {
-            node.doubt = ALL_BLOCKS;
+            node.unknown = ALL_BLOCKS;
         }
     }
 }

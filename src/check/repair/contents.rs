@@ -13,14 +13,14 @@ use crate::units::{BLOCK_BYTES, blocks_for};
 use crate::zones::summaries::Summary;
 
 /// Afterwards each zone of the draft has either a sound summary or all its owners.
-pub fn settle(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progress<'_>) {
+pub fn decide(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progress<'_>) {
     for node in draft.nodes.values_mut() {
-        weigh_gap(node);
+        apply_gap(node);
         trim(node);
     }
     verify(source, draft, older, progress);
     let metadata = source.empty_metadata();
-    fill_doubts(draft, metadata.budget.capacity(0), metadata.budget.device_blocks());
+    mark_unknown_holes_lost(draft, metadata.budget.capacity(0), metadata.budget.device_blocks());
 }
 
 /// The bytes that a file has or, if its record is lost or old, that its extents reach to.
@@ -36,12 +36,12 @@ pub fn size(node: &Node) -> u64 {
     if outgrown { reached.min(MAX_FILE_BYTES) } else { recorded }
 }
 
-fn weigh_gap(node: &mut Node) {
+fn apply_gap(node: &mut Node) {
     let Some(gap) = node.gap.take().filter(|gap| gap.changed) else { return };
     if node.kind().is_some_and(|kind| kind != FileKind::File) {
         return;
     }
-    node.doubt = 0..gap.truncated.unwrap_or(NUMBER_LIMIT).max(node.doubt.end);
+    node.unknown = 0..gap.truncated.unwrap_or(NUMBER_LIMIT).max(node.unknown.end);
     node.suspect |= gap.stale.extents().any(|extent| extent.place != Place::Reserved);
 }
 
@@ -99,7 +99,7 @@ fn verify(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progr
 
 /// The ranges of a file that would read as zeros, and may have held data.
 fn unknown_ranges(node: &Node) -> Vec<Range<u64>> {
-    let range = node.doubt.start..node.doubt.end.min(blocks_for(size(node)));
+    let range = node.unknown.start..node.unknown.end.min(blocks_for(size(node)));
     if range.is_empty() || node.kind().is_some_and(|kind| kind != FileKind::File) {
         return Vec::new();
     }
@@ -107,9 +107,9 @@ fn unknown_ranges(node: &Node) -> Vec<Range<u64>> {
     reserved.map(|extent| extent.start..extent.end()).chain(node.extents.holes(range)).collect()
 }
 
-/// Marks doubtful holes as lost. Lost blocks take up room, which a large sparse file may not have:
+/// Marks unknown holes as lost. Lost blocks take up room, which a large sparse file may not have:
 /// then its holes stay, and it is suspect.
-fn fill_doubts(draft: &mut Draft, capacity: u64, device_blocks: u64) {
+fn mark_unknown_holes_lost(draft: &mut Draft, capacity: u64, device_blocks: u64) {
     let blocks = |draft: &Draft| {
         let extents = draft.nodes.values().flat_map(|node| node.extents.extents());
         extents.map(|extent| extent.charged_blocks()).sum::<u64>()
@@ -125,7 +125,7 @@ fn fill_doubts(draft: &mut Draft, capacity: u64, device_blocks: u64) {
         }
     }
     let mut room = capacity.saturating_sub(blocks(draft));
-    let mut files: Vec<_> = draft.nodes.values_mut().filter(|n| !n.doubt.is_empty()).collect();
+    let mut files: Vec<_> = draft.nodes.values_mut().filter(|n| !n.unknown.is_empty()).collect();
     files.sort_by_cached_key(|node| size(node));
     for node in files {
         let ranges = unknown_ranges(node);

@@ -1,5 +1,5 @@
 //! The volume as far as it is known. Unlike metadata, a draft takes operations with others missing
-//! between them, keeps no accounts, and remembers what the missing ones put in doubt.
+//! between them, keeps no accounts, and remembers what the missing ones may have changed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};
@@ -26,17 +26,17 @@ pub struct Node {
     pub entries: BTreeMap<Box<[u8]>, Ino>,
     pub extents: ZoneFile,
     pub inline: BTreeMap<u64, Vec<u8>>,
-    /// The blocks where a hole may be an extent that was not found. For a directory, any at all
-    /// mean that it may have more entries.
-    pub doubt: Range<u64>,
+    /// The blocks in which a hole may really be an extent that was not found. If this is not empty
+    /// for a directory, it may have more entries.
+    pub unknown: Range<u64>,
     /// Set if commits were lost while it existed.
     pub gap: Option<Box<Gap>>,
     /// Whether bytes that can be read may be wrong, so that it must not keep its name.
     pub suspect: bool,
 }
 
-/// How a file stands to lost commits. If nothing changed it in them or since, it is as it was
-/// before them. Otherwise its holes, and its blocks from before them, are in doubt.
+/// How lost commits affect a file. If nothing changed it in them or since, it is as it was before
+/// them. Otherwise its holes, and its blocks from before them, cannot be trusted.
 #[derive(Clone, Default)]
 pub struct Gap {
     /// The clock when the first of them began.
@@ -79,7 +79,7 @@ impl Node {
         }
     }
 
-    /// Notes that a user has replaced these blocks.
+    /// Records that a user has replaced these blocks.
     fn rewritten(&mut self, range: Range<u64>) {
         if let Some(gap) = &mut self.gap {
             gap.changed = true;
@@ -180,18 +180,18 @@ impl Draft {
         self.missing.iter().any(|range| range.contains(&ino))
     }
 
-    /// An inode that may be heard of for the first time, and then has an unknown past.
+    /// The inode with this number. If it is new to the draft, all its blocks are unknown.
     pub fn node(&mut self, ino: Ino) -> &mut Node {
         let unknown = |began| Box::new(Gap { began, changed: true, ..Gap::default() });
         let gap = self.gap;
         self.nodes.entry(ino).or_insert_with(|| Node {
-            doubt: ALL_BLOCKS,
+            unknown: ALL_BLOCKS,
             gap: gap.map(unknown),
             ..Node::default()
         })
     }
 
-    /// Notes that commits are missing here.
+    /// Records that commits are missing here.
     pub fn lose_commits(&mut self) {
         self.whole = false;
         self.gap.get_or_insert(self.now);
@@ -218,7 +218,7 @@ impl Draft {
         placed
     }
 
-    /// Takes in what makes sense of an operation. `in_journal` tells a change from a description.
+    /// Applies the parts of an operation that make sense. `in_journal` is false for a checkpoint.
     pub fn apply(&mut self, op: Op, in_journal: bool) {
         if subject(&op).is_some_and(|ino| !(1..NUMBER_LIMIT).contains(&ino.0)) {
             return;
@@ -346,7 +346,7 @@ impl Draft {
             extent.place = Place::Lost;
         }
         let node = self.node(ino);
-        // GC keeps the time of the user's write, which tells its copies from changes.
+        // GC keeps the time of the user's write, which shows that a copy is not a change.
         if node.gap.as_ref().is_some_and(|gap| extent.written >= gap.began) {
             node.rewritten(extent.start..extent.end());
         }
@@ -356,7 +356,7 @@ impl Draft {
     fn unmap(&mut self, ino: Ino, range: Range<u64>) {
         let node = self.node(ino);
         if range.end == NUMBER_LIMIT {
-            node.doubt.end = node.doubt.end.min(range.start);
+            node.unknown.end = node.unknown.end.min(range.start);
             if let Some(Gap { truncated, .. }) = node.gap.as_deref_mut() {
                 *truncated = Some(range.start.min(truncated.unwrap_or(NUMBER_LIMIT)));
             }
@@ -376,7 +376,7 @@ impl Draft {
 
     fn inline(&mut self, ino: Ino, block: u64, keep: usize, bytes: &[u8]) {
         let node = self.node(ino);
-        // The bytes to keep are known only if the block has not changed unseen.
+        // The bytes to keep are known only if the block was not changed by a lost commit.
         let stale = node.gap.as_ref().is_some_and(|gap| gap.stale.at(block).is_some());
         let old = node.inline.get(&block).filter(|_| !stale).map_or(&[][..], |old| old);
         let kept = old.get(..keep).filter(|kept| kept.len() + bytes.len() < BLOCK_SIZE);

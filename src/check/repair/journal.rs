@@ -60,14 +60,14 @@ pub fn apply(
             if next >= confirmed {
                 break;
             }
-            let mut remains = commit.take().unwrap_or_default();
-            remains.extend(unchecked_payload(source, start.epoch, at));
+            let mut fragments = commit.take().unwrap_or_default();
+            fragments.extend(unchecked_payload(source, start.epoch, at));
             if lsn.0 == next.0 + 1 && !page.first {
-                remains.extend(&page.payload);
+                fragments.extend(&page.payload);
             }
             read.gaps.push(at);
             draft.lose_commits();
-            heed(source, &remains, draft);
+            salvage_fragments(source, &fragments, draft);
         }
         next = Lsn(lsn.0 + 1);
         at = match page.at.plus(1) {
@@ -165,9 +165,9 @@ fn unchecked_payload(source: &Source<'_>, epoch: u64, at: BlockAddr) -> Vec<u8> 
     JournalPage::decode(epoch, at, &block[0]).map(|page| page.payload.to_vec()).unwrap_or_default()
 }
 
-/// Learns what it can from bytes that may be wrong anywhere. They can put a file in doubt and say
-/// what it was called; only data that passes its checksums is taken from them.
-fn heed(source: &Source<'_>, mut bytes: &[u8], draft: &mut Draft) {
+/// Learns what it can from bytes that may be wrong anywhere. They can show that a file changed
+/// and what it was called. Only data that passes its checksums is taken from them.
+fn salvage_fragments(source: &Source<'_>, mut bytes: &[u8], draft: &mut Draft) {
     while let Ok(Some(item)) = item::split(&mut bytes) {
         let Ok(Some(op)) = Op::decode(item) else { continue };
         match op {

@@ -200,7 +200,7 @@ fn rebuild(
     spared.useful.extend(used.map(|(id, _)| id));
 
     let lost_before = draft.lost_blocks();
-    contents::settle(source, &mut draft, &older, progress);
+    contents::decide(source, &mut draft, &older, progress);
     outcome.lossy |= draft.lost_blocks() != lost_before;
     names::mend(&mut draft, &older, outcome);
     Ok((commit::metadata(source, &draft)?, spared))

@@ -69,13 +69,13 @@ fn record(node: &mut Node) -> &mut InodeRecord {
     node.record.as_mut().expect("every inode has been given a record")
 }
 
-/// A record that only `owner` can use, since who else might is not known.
+/// A record that gives access only to `owner`, since the real permissions are not known.
 fn private_record(ino: Ino, kind: FileKind, owner: (u32, u32)) -> InodeRecord {
     let mode = kind as u32 | if kind == FileKind::Directory { 0o700 } else { 0o600 };
     InodeRecord { nlink: 1, ..InodeRecord::new(ino, Ino::ROOT, mode, owner, Timestamp::now()) }
 }
 
-/// Who owns what repair makes: the root directory's owner, who is also who mounts an image file.
+/// The owner of inodes that repair creates. It is the root directory's, who mounts an image file.
 fn owner(draft: &Draft) -> (u32, u32) {
     let caller = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
     let root = draft.nodes.get(&Ino::ROOT).and_then(|root| root.record);
@@ -134,7 +134,7 @@ fn borrow_entries(draft: &mut Draft, older: &Draft) {
             if child.is_some_and(|child| child.parent == *directory && child.nlink > 0)
                 && let Some(node) = draft.nodes.get_mut(directory)
                 && is_directory(node)
-                && !node.doubt.is_empty()
+                && !node.unknown.is_empty()
             {
                 node.entries.entry(name.clone()).or_insert(ino);
             }
@@ -200,7 +200,7 @@ fn adopt_orphans(draft: &mut Draft, former: &Paths, outcome: &mut Outcome) -> Ve
         if reached.contains(&ino) {
             continue;
         }
-        // Up to the directory that nothing holds, or to where a cycle closes.
+        // Go up to a directory that has no parent, or to where a cycle closes.
         let (mut top, mut seen) = (ino, HashSet::new());
         while let Some(&holder) = holders.get(&top) {
             if !seen.insert(top) {

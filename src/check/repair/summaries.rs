@@ -2,7 +2,7 @@
 //!
 //! A summary also names blocks that have died since, so an owner alone proves nothing. But the
 //! checkpoint says how many blocks of each zone are live. If a zone lacks as many as it has blocks
-//! that could fill a doubtful hole, then each of those is live.
+//! that could fill an unknown hole, then each of those is live.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -34,7 +34,7 @@ pub fn fill_in(owners: &mut [Owner], others: &[Owner]) {
     unknown.for_each(|(owner, other)| *owner = *other);
 }
 
-/// The places that may hold each block that is in doubt.
+/// The places that may hold each unknown block.
 type Candidates = BTreeMap<(Ino, u64), Vec<BlockAddr>>;
 
 /// Maps what a checkpoint's missing pages must have mapped. The journal has not been applied yet.
@@ -82,7 +82,7 @@ pub fn find_extents(source: &Source<'_>, draft: &mut Draft) {
 
 fn is_in_doubt(draft: &Draft, ino: Ino, block: u64) -> bool {
     match draft.nodes.get(&ino) {
-        Some(node) => node.doubt.contains(&block) && node.extents.at(block).is_none(),
+        Some(node) => node.unknown.contains(&block) && node.extents.at(block).is_none(),
         None => draft.is_missing(ino) && block < NUMBER_LIMIT,
     }
 }
@@ -92,8 +92,8 @@ fn map(draft: &mut Draft, (ino, start): (Ino, u64), at: BlockAddr) {
     draft.node(ino).map(Extent { written, ..Extent::unplaced(start, 1, Place::Zone(at)) });
 }
 
-/// Maps the candidates that the counts show to be live. Each rules out its rivals, and so may make
-/// another zone's count come out.
+/// Maps the candidates that the counts show to be live. Each rules out the other candidates for
+/// its block, which may make another zone's count match.
 fn prove(draft: &mut Draft, candidates: &mut Candidates, lacking: HashMap<ZoneId, u32>) {
     loop {
         let mut offered: HashMap<ZoneId, u32> = HashMap::new();
@@ -109,8 +109,8 @@ fn prove(draft: &mut Draft, candidates: &mut Candidates, lacking: HashMap<ZoneId
     }
 }
 
-/// Gives a file whose record is lost the blocks that have no rival. It goes to lost+found anyway.
-/// One that no directory can have named was deleted.
+/// Gives a file whose record is lost the blocks that have only one candidate. It goes to lost+found
+/// anyway. A file that no directory can have named was deleted.
 fn guess(draft: &mut Draft, candidates: Candidates) {
     let named: std::collections::HashSet<Ino> =
         draft.nodes.values().flat_map(|node| node.entries.values().copied()).collect();
@@ -125,7 +125,7 @@ fn guess(draft: &mut Draft, candidates: Candidates) {
     }
 }
 
-/// Takes the zones whose records are lost for sealed, if they end in a summary.
+/// Treats a zone whose record is lost as sealed, if it ends in a summary.
 fn find_zones(source: &Source<'_>, draft: &mut Draft) {
     let layout = draft.layout;
     for id in draft.missing_zones.clone().map(ZoneId) {
@@ -142,7 +142,7 @@ fn find_zones(source: &Source<'_>, draft: &mut Draft) {
 }
 
 /// A salt under which a zone's summary is valid. That does not show the summary to be the zone's
-/// latest: only holding its owners against extents and data does.
+/// latest: only comparing its owners with extents and data does.
 fn find_salt(source: &Source<'_>, layout: ZoneLayout, zone: ZoneId) -> Option<u64> {
     let solve = |page: u32| {
         let (at, mut block) = (layout.page_address(zone, page), Block::zeroed_vec(1));
