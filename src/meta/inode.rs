@@ -32,6 +32,8 @@ pub enum FileKind {
 
 /// The bits of a mode that are not its type.
 pub const PERMISSIONS: u32 = 0o7777;
+pub const SETUID: u32 = 0o4000;
+pub const SETGID: u32 = 0o2000;
 
 impl FileKind {
     #[doc(hidden)]

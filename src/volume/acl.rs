@@ -4,13 +4,11 @@
 //! an access list's owner, mask and other entries equal the mode's three triples, and a list that
 //! says no more than a mode is not stored. Each change to both is one transaction.
 
-use super::attributes::SETGID;
-use super::{NewInode, Volume};
+use super::Volume;
 use crate::error::{Error, Result};
 use crate::format::op::{Op, Timestamp};
 use crate::meta::allocator::Need;
-use crate::meta::inode::FileKind;
-use crate::meta::namespace::Namespace;
+use crate::meta::inode::{FileKind, SETGID};
 use crate::meta::transaction::Transaction;
 use crate::meta::tree::entry_cost;
 use crate::units::Ino;
@@ -92,22 +90,21 @@ pub(super) struct Inheritance {
 }
 
 impl Inheritance {
-    pub fn new(namespace: &Namespace<'_>, directory: Ino, new: &NewInode<'_>) -> Result<Self> {
-        let default =
-            namespace.xattr(directory, DEFAULT)?.filter(|_| new.kind != FileKind::Symlink);
-        let Some(default) = default.as_deref().and_then(Acl::parse) else {
-            let permissions = new.permissions & !(new.umask & TRIPLES);
-            return Ok(Inheritance { permissions, lists: Vec::new() });
+    pub fn new(default: Option<&[u8]>, kind: FileKind, permissions: u32, umask: u32) -> Self {
+        let default = default.filter(|_| kind != FileKind::Symlink);
+        let Some(default) = default.and_then(Acl::parse) else {
+            let permissions = permissions & !(umask & TRIPLES);
+            return Inheritance { permissions, lists: Vec::new() };
         };
-        let permissions = new.permissions & (default.mode() | !TRIPLES);
+        let permissions = permissions & (default.mode() | !TRIPLES);
         let mut lists = Vec::new();
-        if new.kind == FileKind::Directory {
+        if kind == FileKind::Directory {
             lists.push((DEFAULT, default.encode()));
         }
         if !default.is_just_a_mode() {
             lists.push((ACCESS, default.with_mode(permissions).encode()));
         }
-        Ok(Inheritance { permissions, lists })
+        Inheritance { permissions, lists }
     }
 
     /// The checkpoint bytes of the lists.

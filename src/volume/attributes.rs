@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::{Volume, acl};
 use crate::error::Result;
 use crate::format::op::{InodeRecord, Timestamp};
-use crate::meta::inode::{FileKind, PERMISSIONS};
+use crate::meta::inode::{FileKind, PERMISSIONS, SETGID, SETUID};
 use crate::meta::namespace::InodeInfo;
 use crate::units::{BLOCK_BYTES, Ino};
 
@@ -82,8 +82,6 @@ pub struct SetAttr {
     pub drop_privileges: bool,
 }
 
-const SETUID: u32 = 0o4000;
-pub(super) const SETGID: u32 = 0o2000;
 const GROUP_EXECUTE: u32 = 0o010;
 
 impl SetAttr {

@@ -1,13 +1,12 @@
 //! Directories: creating, linking, renaming, removing and listing.
 
-use super::acl::Inheritance;
-use super::attributes::SETGID;
+use super::acl::{self, Inheritance};
 use super::{Attr, Core, Volume};
 use crate::error::{Error, Result};
 use crate::format::op::{InodeRecord, Op, Timestamp, cost};
 use crate::format::{MAX_NAME_BYTES, MAX_TARGET_BYTES, NUMBER_LIMIT};
 use crate::meta::allocator::Need;
-use crate::meta::inode::{FileKind, PERMISSIONS};
+use crate::meta::inode::{FileKind, PERMISSIONS, SETGID};
 use crate::meta::namespace::{InodeInfo, Listed, Namespace};
 use crate::meta::transaction::Transaction;
 use crate::meta::tree::{check_name, entry_cost};
@@ -43,6 +42,11 @@ impl NewInode<'_> {
     pub fn new(kind: FileKind, permissions: u32) -> Self {
         let (umask, uid, gid, rdev) = Default::default();
         NewInode { kind, permissions, umask, uid, gid, rdev, target: &[], thread: (0, &[]) }
+    }
+
+    fn inherit(&self, namespace: &Namespace<'_>, directory: Ino) -> Result<Inheritance> {
+        let default = namespace.xattr(directory, acl::DEFAULT)?;
+        Ok(Inheritance::new(default.as_deref(), self.kind, self.permissions, self.umask))
     }
 
     fn target(&self) -> Result<&[u8]> {
@@ -121,7 +125,7 @@ impl Volume {
             if new.kind == FileKind::Directory {
                 check_linkable(store.namespace().inode(directory)?)?;
             }
-            inherited = Inheritance::new(&store.namespace(), directory, new)?;
+            inherited = new.inherit(&store.namespace(), directory)?;
             Ok(Need::named(bytes + inherited.cost()))
         })?;
         let now = Timestamp::now();
@@ -138,7 +142,7 @@ impl Volume {
         let mut inherited = Inheritance::default();
         let mut store = self.core.begin_with(|store| {
             store.namespace().directory(directory)?;
-            inherited = Inheritance::new(&store.namespace(), directory, new)?;
+            inherited = new.inherit(&store.namespace(), directory)?;
             Ok(Need::named(cost::INODE + inherited.cost()))
         })?;
         let ino = make_inode(&mut store, directory, &[], new, inherited, Timestamp::now())?;
