@@ -55,7 +55,7 @@ fn a_read_sees_all_of_the_last_write_while_zones_are_reused() {
 #[test]
 fn truncating_many_extents_is_atomic_beside_checkpoints_gc_and_power_cuts() {
     const EXTENTS: u64 = 4000;
-    explore_seeds(12, |seed| {
+    explore_seeds(30, |seed| {
         let device = sim::formatted(sim::geometry(128, 64), Media::Zoned);
         let volume = Arc::new(sim::open(&device, &sim::seeded(seed)));
         let file = sim::new_file(&volume, "file");
@@ -71,7 +71,7 @@ fn truncating_many_extents_is_atomic_beside_checkpoints_gc_and_power_cuts() {
         volume.sync().unwrap();
         let whole = volume.attr(file).unwrap();
         let [truncating, cutting, other] = [(); 3].map(|()| volume.clone());
-        let live_device = device.clone();
+        let (live_device, checkpointed) = (device.clone(), device.clone());
         join([
             spawn("truncate", move || {
                 let mut change = SetAttr::default();
@@ -91,6 +91,7 @@ fn truncating_many_extents_is_atomic_beside_checkpoints_gc_and_power_cuts() {
             spawn("checkpoint and gc", move || {
                 for _ in 0..2 {
                     other.checkpoint().unwrap();
+                    sim::assert_clean(&checkpointed.power_cut(seed));
                     collect_garbage(&other);
                 }
             }),
