@@ -54,12 +54,17 @@ struct Gates {
     resets: Gate,
     finishes: Gate,
     reads_ahead: AtomicU64,
+    writes_by_the_pool: AtomicU64,
 }
 
 impl Hooks for Gates {
     fn before(&self, call: Call) -> io::Result<()> {
         match call {
-            Call::Write(_) => self.writes.pass(),
+            Call::Write(_) => {
+                let by_the_pool = thread::current().name() == Some("zonal-io");
+                self.writes_by_the_pool.fetch_add(by_the_pool.into(), Relaxed);
+                self.writes.pass();
+            }
             Call::Read if thread::current().name() == Some("zonal-gc-read") => {
                 self.reads_ahead.fetch_add(1, Relaxed);
             }
@@ -168,6 +173,22 @@ fn fsync_goes_on_while_resets_are_held() {
     gates.resets.set_shut(false);
     volume.close().unwrap();
     sim::assert_clean(&device);
+}
+
+#[test]
+fn a_small_synced_append_is_handed_to_no_other_thread() {
+    let (gates, hooked) = gated(&sim::formatted(limited(64, 1024, 0), Media::Emulated));
+    let volume = Volume::open_device(hooked, &Options::default()).unwrap();
+    // The first sets up the zones, whose resets are the pool's work.
+    append_and_sync(&volume, "log", 1);
+    let before = gates.writes_by_the_pool.load(Relaxed);
+    let log = volume.lookup(zonal::Ino::ROOT, b"log").unwrap().ino;
+    for record in 0..200 {
+        volume.write(log, 4096 + record * 1000, &[1; 1000]).unwrap();
+        volume.sync().unwrap();
+    }
+    // A class that is new may open a zone, and its first write may then follow that zone's reset.
+    assert!(gates.writes_by_the_pool.load(Relaxed) - before <= 4);
 }
 
 #[test]
