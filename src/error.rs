@@ -7,6 +7,15 @@ use crate::device::{DeviceError, OpenError};
 /// The result of a call on a volume.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// What an error calls a setting: its flag where there is a command line, and otherwise its field.
+pub(crate) fn setting(field: &str) -> String {
+    if cfg!(feature = "cli") {
+        format!("--{}", field.replace('_', "-"))
+    } else {
+        format!("`{field}`")
+    }
+}
+
 /// Why a call on a volume failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

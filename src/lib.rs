@@ -76,7 +76,7 @@ pub use self::{
     meta::inode::FileKind,
     units::Ino,
     volume::{
-        Allocate, Attr, DirEntry, FormatOptions, HddStatus, NewInode, Options, RenameMode, Seek,
-        SetAttr, Space, Status, Volume, XattrMode,
+        Allocate, Attr, DirEntry, ExtentInfo, FormatOptions, HddStatus, NewInode, Options,
+        RenameMode, ScrubReport, Seek, SetAttr, Space, Status, Volume, XattrMode, ZoneInfo,
     },
 };

@@ -77,7 +77,7 @@ impl Request {
     pub fn answer(&self, volume: &Volume, ino: Ino, pid: Option<u32>) -> Result<Vec<u8>> {
         match self {
             Request::Status => encode(&crate::volume::Status { pid, ..volume.durable_status() }),
-            Request::Scrub(cursor) => encode(&volume.scrub(*cursor)),
+            Request::Scrub(cursor) => encode(&volume.scrub_step(*cursor)),
             Request::Zones => encode(&volume.zones()),
             Request::Compact(goal) => encode(&volume.compact(*goal)?),
             Request::Holders(zone) => encode(&volume.holders(*zone)),

@@ -19,6 +19,7 @@ pub mod queue;
 mod ruled;
 mod rules;
 pub mod signatures;
+#[cfg(feature = "test-hooks")]
 pub mod sim;
 mod sysfs;
 mod zbd;

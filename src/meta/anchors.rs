@@ -8,7 +8,7 @@
 use std::hash::Hasher;
 use std::sync::Arc;
 
-use super::members;
+use super::disk_identity::{check_disk, of_disk};
 use crate::counters::Counter;
 use crate::device::queue::Queue;
 use crate::device::{Geometry, Medium, Tier, ZonedDevice};
@@ -48,8 +48,8 @@ impl Anchors {
         let mut anchors = Anchors::read_fast(queue)?;
         if let Some(pair) = queue.device().pair() {
             let (zones, name) = (ZONES.map(|zone| pair.on_disk(zone)), &pair.disk_path);
-            let disk = Anchors::read_from(queue, zones).map_err(|e| members::of_disk(name, e))?;
-            members::check_disk(&anchors.newest, &disk.newest, name)?;
+            let disk = Anchors::read_from(queue, zones).map_err(|e| of_disk(name, e))?;
+            check_disk(&anchors.newest, &disk.newest, name)?;
             anchors.disk = Some(disk.into());
         }
         Ok(anchors)

@@ -14,6 +14,7 @@ use std::{fs, io};
 use serde_bytes::ByteBuf;
 
 use super::anchors::identify;
+use super::disk_identity::{check_disk, check_identity, of_disk, refusal};
 use crate::device::{Access, Backend, Geometry, Medium, OpenError, Pair, ZonedDevice};
 use crate::error::{Error, Result};
 use crate::format::anchor::{Anchor, Superblock};
@@ -162,58 +163,6 @@ fn open_disk(fast: &Path, path: &Path, access: Access) -> Result<Medium> {
 /// Whether a refusal to identify a medium came from an anchor, such as a later version's.
 fn has_anchor(medium: &Medium) -> bool {
     medium.peek(0).is_ok_and(|first| crate::format::anchor::claims(&first).is_some())
-}
-
-fn refusal(disk: &str, problem: &str) -> Error {
-    Error::Refused(format!(
-        "the disk {disk} {problem}; attach the volume's own, and give its path with the mount \
-         option hdd= or with zonal tune --hdd"
-    ))
-}
-
-/// Says that an error is the disk's.
-pub(crate) fn of_disk(disk: &str, error: Error) -> Error {
-    let text = format!("the disk {disk}: {error}");
-    match error {
-        Error::Damaged(_) => Error::Damaged(text),
-        Error::Invalid(_) => Error::Invalid(text),
-        _ => Error::Refused(text),
-    }
-}
-
-fn check_identity(ours: &Superblock, theirs: &Superblock, name: &str) -> Result<()> {
-    let uuid = |superblock: &Superblock| superblock.disk().map(|member| member.uuid);
-    if (ours.uuid, uuid(ours)) != (theirs.uuid, uuid(theirs)) {
-        let other = uuid::Uuid::from_bytes(theirs.uuid);
-        return Err(refusal(name, &format!("belongs to another volume ({other})")));
-    }
-    if theirs.member != 1 {
-        return Err(refusal(name, "is a copy of the fast device"));
-    }
-    Ok(())
-}
-
-/// Requires the newest anchors of two devices to be of one volume at one time.
-pub(super) fn check_disk(fast: &Anchor, disk: &Anchor, name: &str) -> Result<()> {
-    check_identity(&fast.superblock, &disk.superblock, name)?;
-    let (Some(ours), Some(theirs)) = (&fast.pairing, &disk.pairing) else {
-        unreachable!("an anchor with two members has a pairing");
-    };
-    if theirs.stamps.contains(&ours.stamps[0]) {
-        return Ok(());
-    }
-    let problem = match theirs.update.cmp(&ours.update) {
-        std::cmp::Ordering::Less => format!("the disk {name} is stale, older than the fast device"),
-        std::cmp::Ordering::Equal => {
-            format!("the disk {name} is stale, from another copy of the volume")
-        }
-        std::cmp::Ordering::Greater => {
-            format!("the fast device is stale, older than the disk {name}")
-        }
-    };
-    Err(Error::Refused(format!(
-        "{problem}; use two devices of the same moment, or save what they hold with zonal backup"
-    )))
 }
 
 /// A copy of the fast device leads to the original's disk. Writing to that would leave the

@@ -22,6 +22,7 @@ pub mod checkpoint;
 mod cow_map;
 pub mod damage;
 mod directory;
+pub mod disk_identity;
 mod file_blocks;
 pub mod footprint;
 pub mod inode;

@@ -37,12 +37,14 @@ impl DeviceThreads {
 
 impl Volume {
     /// Takes a step of the balancer's work, and returns whether there was any.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn balance(&self) -> Result<bool> {
         self.core.balance()
     }
 
     /// Pads the stream of steered writes as BCW does, and returns whether there was room to.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn pad(&self, blocks: u32) -> bool {
         self.core.pad(blocks)

@@ -29,18 +29,21 @@ impl Volume {
     }
 
     /// Takes a checkpoint now.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn checkpoint(&self) -> Result<()> {
         self.core.checkpoint_if(|_| true)
     }
 
     /// Makes every change so far durable and confirmed, as going idle does.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn confirm(&self) -> Result<()> {
         self.core.committer.confirm()
     }
 
     /// Ends the volume as a killed process would: nothing more is written.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn abandon(self) {
         self.stop_threads();

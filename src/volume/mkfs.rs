@@ -9,13 +9,14 @@ use super::{Status, Volume};
 use crate::blocks::Blocks;
 use crate::device::queue::Queue;
 use crate::device::{Backend, Condition, Geometry, Pair, Tier, ZonedDevice};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, setting};
 use crate::format::anchor::{
     Anchor, Features, HAS_DISK, MAX_LABEL_BYTES, Member, Pairing, Superblock,
 };
 use crate::format::geometry;
 use crate::format::op::{InodeRecord, Op, Timestamp};
 use crate::meta::anchors::Anchors;
+use crate::meta::disk_identity;
 use crate::meta::inode::FileKind;
 use crate::meta::members::{self, Paths};
 use crate::meta::metadata::Metadata;
@@ -82,12 +83,14 @@ impl Default for FormatOptions {
 impl Volume {
     /// Makes an empty volume on an image file, a block device or a DAX file, and describes it.
     pub fn format(device: impl AsRef<Path>, options: &FormatOptions) -> Result<Status> {
-        let mut fast = Target::open(device.as_ref(), options.size, "--size")?;
+        let mut fast = Target::open(device.as_ref(), options.size, "size")?;
         let Some(hdd) = &options.hdd else {
             if options.hdd_size.is_some() {
-                return Err(Error::invalid(
-                    "--hdd-size is the size of a hard disk; give --hdd too",
-                ));
+                return Err(Error::invalid(format!(
+                    "{} is the size of a hard disk; give {} too",
+                    setting("hdd_size"),
+                    setting("hdd")
+                )));
             }
             let geometry = fast.geometry(options)?;
             superblock(&[geometry], options)?;
@@ -97,13 +100,16 @@ impl Volume {
             return formatted.inspect_err(|_| fast.undo());
         };
         let name = hdd.display().to_string();
-        let of_disk = |error| members::of_disk(&name, error);
+        let of_disk = |error| disk_identity::of_disk(&name, error);
         let absolute = |path| std::path::absolute(path).ok();
         if members::is_same_device(fast.path, hdd) || absolute(fast.path) == absolute(hdd) {
-            return Err(Error::invalid("--hdd names the fast device itself; give another"));
+            return Err(Error::invalid(format!(
+                "{} names the fast device itself; give another",
+                setting("hdd")
+            )));
         }
         let size = options.hdd_size.or(options.size.filter(|_| !hdd.exists()));
-        let mut disk = Target::open(hdd, size, "--hdd-size").map_err(of_disk)?;
+        let mut disk = Target::open(hdd, size, "hdd_size").map_err(of_disk)?;
         let shared = shared_zones(&fast, &disk, options)?;
         // The limits that were asked for are the fast device's.
         let (max_open, max_active) = (None, None);

@@ -56,7 +56,7 @@ pub use self::open::Options;
 pub(crate) use self::overflow::FileEnd;
 pub use self::read::Seek;
 pub use self::reshape::{Reshape, Reshaped};
-pub use self::scrub::{ScrubCursor, ScrubStep};
+pub use self::scrub::{ScrubCursor, ScrubReport, ScrubStep};
 pub use self::status::{ExtentInfo, HddStatus, Space, Status, ZoneInfo};
 pub use self::write::Allocate;
 pub(crate) use self::write::WriteMode;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::mkfs::check_settings;
 use super::{Options, Status, Volume};
 use crate::device::{Access, Condition, Geometry, Tier, ZonedDevice};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, setting};
 use crate::format::anchor::Superblock;
 use crate::format::geometry;
 use crate::meta::allocator::Need;
@@ -39,11 +39,18 @@ pub struct Reshaped {
 }
 
 impl Volume {
-    /// Extends a volume to `size` bytes, or over all of its device. An image file is made that
-    /// long, and is preallocated unless `sparse`. Of two devices only the disk can grow, since its
-    /// zones are numbered after the other's.
+    /// Extends a closed volume to `size` bytes, or over all of its device, and returns its new status.
+    /// An image file is made that long. Of two devices, it is the hard disk that grows.
+    pub fn grow(path: &Path, size: Option<u64>) -> Result<Status> {
+        let has_disk = Members::open(path, Access::Write, None, None)?.disk.is_some();
+        let tier = if has_disk { Tier::Disk } else { Tier::Fast };
+        Ok(Volume::grow_device(path, size.map(|size| (tier, size)), false)?.after)
+    }
+
+    /// As [`Volume::grow`]. An image file is preallocated unless `sparse`. Of two devices only the
+    /// disk can grow, since its zones are numbered after the other's.
     #[doc(hidden)]
-    pub fn grow(path: &Path, size: Option<(Tier, u64)>, sparse: bool) -> Result<Reshaped> {
+    pub fn grow_device(path: &Path, size: Option<(Tier, u64)>, sparse: bool) -> Result<Reshaped> {
         let open = || Members::open(path, Access::Write, None, None);
         let mut members = open()?;
         match (size, members.disk.is_some()) {
@@ -78,8 +85,9 @@ impl Volume {
             members = open()?;
             let medium = members.last();
             medium.resize(size.max(medium.bytes()), sparse).map_err(|error| {
+                let or_sparse = if cfg!(feature = "cli") { " or use --sparse" } else { "" };
                 Error::Refused(format!(
-                    "cannot make the image {size} bytes long ({error}); lower the size or use --sparse"
+                    "cannot make the image {size} bytes long ({error}); lower the size{or_sparse}"
                 ))
             })?;
         }
@@ -220,9 +228,10 @@ fn inspect(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {
 fn check_zone_count(geometry: &Geometry) -> Result<()> {
     geometry::check(geometry).map_err(|_| {
         Error::invalid(format!(
-            "{} zones are too many at this zone size; lower --size, or back the volume up and \
+            "{} zones are too many at this zone size; lower {}, or back the volume up and \
              restore it to one with larger zones",
-            geometry.zones
+            geometry.zones,
+            setting("size")
         ))
     })
 }

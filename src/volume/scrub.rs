@@ -70,9 +70,36 @@ pub struct ScrubStep {
     pub live_bytes: u64,
 }
 
+/// What a whole scrub found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// Damage to the metadata, which has been replaced where that was possible.
+    pub problems: Vec<String>,
+    /// For each damaged file, its path and the number of bytes that cannot be read.
+    pub damaged_files: BTreeMap<Ino, (String, u64)>,
+    /// The bytes that were read and checked.
+    pub verified_bytes: u64,
+}
+
 impl Volume {
+    /// Reads and checks all metadata and data. Other threads can use the volume meanwhile.
+    pub fn scrub(&self) -> ScrubReport {
+        let (mut report, mut next) = (ScrubReport::default(), Some(ScrubCursor::default()));
+        while let Some(cursor) = next {
+            let step = self.scrub_step(cursor);
+            report.problems.extend(step.problems);
+            report.verified_bytes += step.verified_bytes;
+            for (ino, (path, bytes)) in step.damaged_files {
+                report.damaged_files.entry(Ino(ino)).or_insert((path, 0)).1 += bytes;
+            }
+            next = step.next;
+        }
+        report
+    }
+
     #[doc(hidden)]
-    pub fn scrub(&self, cursor: ScrubCursor) -> ScrubStep {
+    pub fn scrub_step(&self, cursor: ScrubCursor) -> ScrubStep {
         let (core, mut step) = (&self.core, ScrubStep::default());
         step.next = match cursor {
             ScrubCursor::Summaries { zone } => Some(core.scrub_summaries(zone, &mut step)),

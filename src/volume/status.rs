@@ -171,36 +171,48 @@ pub struct HddStatus {
 
 /// One zone. Ages are on the logical clock: the bytes that users have written since.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ZoneInfo {
+    /// The number of the zone.
     pub zone: u32,
     /// `fast` or `hdd`. A volume's only device is `fast`.
     pub device: String,
     /// `free`, `anchor`, `journal`, `checkpoint`, `open`, `sealed`, `dead`, `read-only`, `offline`
     /// or `unused`.
     pub state: String,
+    /// The class of the data, for a zone that holds any.
     pub class: Option<u8>,
     /// Since the zone was sealed or, if it is open, since it was opened.
     pub age_bytes: Option<u64>,
+    /// Data that files still use.
     pub live_bytes: u64,
+    /// Data that has been overwritten or deleted.
     pub dead_bytes: u64,
     /// The file data that the zone can hold.
     pub capacity_bytes: u64,
+    /// How often the zone has been emptied.
     pub resets: u64,
 }
 
 /// One extent of a file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ExtentInfo {
+    /// Where in the file the extent begins, in bytes.
     pub offset: u64,
+    /// In bytes.
     pub length: u64,
     /// `written`, `inline`, `reserved` or `lost`.
     pub state: String,
+    /// The zone that holds a written extent.
     pub zone: Option<u32>,
+    /// Where in that zone the extent begins, in bytes.
     pub zone_offset: Option<u64>,
     /// That of its zone: `fast` or `hdd`.
     pub device: Option<String>,
     /// Where on its device the extent begins.
     pub device_offset: Option<u64>,
+    /// The class of its zone.
     pub class: Option<u8>,
     /// The bytes that users have written since they wrote this.
     pub age_bytes: Option<u64>,
@@ -234,6 +246,7 @@ impl Volume {
     }
 
     /// How often all zones have been gone through, which a write must never cause.
+    #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
     pub fn zone_scans(&self) -> u64 {
         self.core.store.lock().zones().scans()
@@ -334,7 +347,6 @@ impl Volume {
     }
 
     /// Every zone, in order.
-    #[doc(hidden)]
     pub fn zones(&self) -> Vec<ZoneInfo> {
         let anchor_writes = self.core.anchors.lock().newest.sequence;
         let zones = self.core.store.copy_zones();
@@ -368,7 +380,6 @@ impl Volume {
 
     /// Up to `limit` of a file's extents, in order, from the block that holds `offset` on. Fewer
     /// means that there are no more. To go on, pass the end of the last one as `offset`.
-    #[doc(hidden)]
     pub fn extents_from(&self, ino: Ino, mut offset: u64, limit: usize) -> Result<Vec<ExtentInfo>> {
         let mut extents = Vec::new();
         loop {

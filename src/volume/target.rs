@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::FormatOptions;
 use crate::device::{Access, Geometry, Medium, ZonedDevice, signatures};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, setting};
 use crate::format::geometry::{self, MIN_ZONE_BYTES};
 use crate::meta::anchors;
 use crate::units::{BLOCK_BYTES, Block};
@@ -23,35 +23,35 @@ pub(super) struct Target<'a> {
     /// `None` for an image file that has yet to be created.
     medium: Option<Medium>,
     size: u64,
-    /// The flag that sets the size, for messages.
-    flag: &'static str,
+    /// The size_field that sets the size, for messages.
+    size_field: &'static str,
     created: bool,
 }
 
 impl<'a> Target<'a> {
     /// Locks the device, if it exists, and changes nothing.
-    pub fn open(path: &'a Path, size: Option<u64>, flag: &'static str) -> Result<Target<'a>> {
+    pub fn open(path: &'a Path, size: Option<u64>, size_field: &'static str) -> Result<Target<'a>> {
         let medium = path.try_exists()?.then(|| Medium::open(path, Access::Write, None));
         let medium = medium.transpose()?;
         let has = medium.as_ref().map_or(0, Medium::bytes);
         let problem = match (&medium, size) {
-            (None, None) => format!("no such file; give {flag} to create an image"),
+            (None, None) => format!("no such file; give {size_field} to create an image"),
             (None, _) if path.starts_with("/dev") && !path.starts_with("/dev/shm") => {
                 "no such device; check the path".into()
             }
             (Some(medium), Some(size)) if medium.geometry().is_some() && size != has => {
-                format!("this zoned device fixes {flag} at {has}; leave it out")
+                format!("this zoned device fixes {size_field} at {has}; leave it out")
             }
             (Some(medium), Some(size)) if size > has && !medium.is_image() => {
-                format!("the device has only {has} bytes; lower {flag}")
+                format!("the device has only {has} bytes; lower {size_field}")
             }
-            (Some(_), None) if has == 0 => format!("the file is empty; give {flag}"),
+            (Some(_), None) if has == 0 => format!("the file is empty; give {size_field}"),
             _ => {
                 return Ok(Target {
                     path,
                     medium,
                     size: size.unwrap_or(has),
-                    flag,
+                    size_field,
                     created: false,
                 });
             }
@@ -77,7 +77,10 @@ impl<'a> Target<'a> {
         }
         let is_disk = anchors::identify(medium).is_ok_and(|found| found.superblock.member != 0);
         let whose = if is_disk { ", as the hard disk of a Zonal volume" } else { "" };
-        Err(Error::Refused(format!("it already holds data{whose}; use --force to overwrite it")))
+        Err(Error::Refused(format!(
+            "it already holds data{whose}; use {} to overwrite it",
+            setting("force")
+        )))
     }
 
     /// Creates or resizes an image file, erases old signatures, and divides the device into zones.
@@ -86,17 +89,18 @@ impl<'a> Target<'a> {
         geometry: Geometry,
         options: &FormatOptions,
     ) -> Result<Arc<dyn ZonedDevice>> {
-        let (size, flag) = (self.size, self.flag);
+        let (size, size_field) = (self.size, self.size_field);
         let mut medium = match self.medium.take() {
             Some(medium) => medium,
             None => Medium::create(self.path).inspect(|_| self.created = true)?,
         };
         let resize = |medium: &mut Medium| {
             medium.resize(size, options.sparse).map_err(|error| {
-Error::Refused(format!(
-                    "cannot make the image {size} bytes long ({error}); lower {flag} or use --sparse"
-))
-})
+                let advice = format!("lower {} or use {}", setting(size_field), setting("sparse"));
+                Error::Refused(format!(
+                    "cannot make the image {size} bytes long ({error}); {advice}"
+                ))
+            })
         };
         if medium.is_copy_on_write() {
             // The file has to be emptied, so a size that is refused must be refused before that.
@@ -182,7 +186,11 @@ fn emulated_geometry(size: u64, options: &FormatOptions) -> Result<Geometry> {
     }
     let (max_open, max_active) = (options.max_open.unwrap_or(0), options.max_active.unwrap_or(0));
     if max_active > 0 && max_open > max_active {
-        return Err(Error::invalid("--max-open is above --max-active; an open zone is active too"));
+        return Err(Error::invalid(format!(
+            "{} is above {}; an open zone is active too",
+            setting("max_open"),
+            setting("max_active")
+        )));
     }
     let narrow = |value: u64| u32::try_from(value).unwrap_or(u32::MAX);
     Ok(Geometry {
@@ -202,8 +210,8 @@ fn check_real_geometry(real: Geometry, options: &FormatOptions) -> Result<Geomet
         ("max-active", options.max_active.map(u64::from), real.max_active.into()),
     ];
     match given.into_iter().find(|&(_, asked, actual)| asked.is_some_and(|asked| asked != actual)) {
-        Some((flag, _, actual)) => Err(Error::invalid(format!(
-            "this zoned device fixes --{flag} at {actual}; leave it out"
+        Some((size_field, _, actual)) => Err(Error::invalid(format!(
+            "this zoned device fixes --{size_field} at {actual}; leave it out"
         ))),
         None => Ok(real),
     }

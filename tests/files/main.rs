@@ -4,6 +4,7 @@
 pub mod common;
 
 mod handles;
+mod maintenance;
 mod paths;
 
 use std::sync::Arc;

@@ -133,7 +133,7 @@ fn a_scrub_finds_damage_to_each_kind_of_metadata_in_short_steps() {
         let (mut next, mut problems) = (Some(ScrubCursor::default()), Vec::new());
         while let Some(cursor) = next {
             let before = device.counts();
-            let step = volume.scrub(cursor);
+            let step = volume.scrub_step(cursor);
             assert!(device.counts().blocks_read - before.blocks_read <= 1100);
             // Only a new checkpoint is written, and the record of the scrub at its end.
             let may_write = step.mended || step.next.is_none();
@@ -161,7 +161,7 @@ fn a_scrub_beside_writers_gc_and_checkpoints_finds_nothing() {
         });
         let mut cursor = ScrubCursor::default();
         while !writer.is_finished() {
-            let step = volume.scrub(cursor);
+            let step = volume.scrub_step(cursor);
             assert!(step.problems.is_empty() && step.damaged_files.is_empty(), "{step:?}");
             cursor = step.next.unwrap_or_default();
         }

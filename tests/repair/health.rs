@@ -22,17 +22,6 @@ fn with_a_file(seed: u64) -> (Arc<SimDevice>, Volume, Ino) {
     (device, volume, file)
 }
 
-/// Scrubs the whole volume, and returns its problems.
-fn scrub(volume: &Volume) -> Vec<String> {
-    let (mut next, mut problems) = (Some(ScrubCursor::default()), Vec::new());
-    while let Some(cursor) = next {
-        let step = volume.scrub(cursor);
-        next = step.next;
-        problems.extend(step.problems);
-    }
-    problems
-}
-
 fn compact(volume: &Volume, min_garbage_percent: u8) {
     let mut next = Some(Compaction { min_garbage_percent, sealed_by: None });
     while let Some(goal) = next {
@@ -66,7 +55,7 @@ type Action = fn(&Volume, Ino);
 
 const FINDERS: [Action; 3] = [
     |volume, file| assert!(sim::contents(volume, file).is_err()),
-    |volume, _| assert!(scrub(volume).is_empty()),
+    |volume, _| assert!(volume.scrub().problems.is_empty()),
     |volume, file| {
         volume.write(file, (BAD + 1) * BLOCK_BYTES, &[0; BLOCK]).unwrap();
         compact(volume, 0);
@@ -126,7 +115,7 @@ fn a_full_volume_records_damage_to_each_of_its_files() {
     let blocks = volume.attr(filler).unwrap().size / BLOCK_BYTES;
     (0..blocks).step_by(2).for_each(|n| device.flip_bit(rig::address(&volume, filler, n), 1));
     device.flip_bit(rig::address(&volume, file, 0), 1);
-    scrub(&volume);
+    volume.scrub();
     let (_, volume) = remount(volume, &device, true);
     assert_health(&volume, "degraded", 2);
     volume.unlink(Ino::ROOT, b"file").unwrap();
@@ -140,10 +129,10 @@ fn a_full_volume_records_damage_to_each_of_its_files() {
 fn reads_that_fail_for_a_while_are_forgotten_once_one_succeeds() {
     let good_reads: [Action; 2] = [
         |volume, file| assert!(sim::contents(volume, file).unwrap() == noise(1, BLOCKS * BLOCK)),
-        |volume, _| assert!(scrub(volume).is_empty()),
+        |volume, _| assert!(volume.scrub().problems.is_empty()),
     ];
     let failing_reads: [Action; 2] = [FINDERS[0], |volume, _| {
-        drop(volume.scrub(ScrubCursor::Files { ino: Ino::ROOT, block: 0 }))
+        drop(volume.scrub_step(ScrubCursor::Files { ino: Ino::ROOT, block: 0 }))
     }];
     for (fail, good_read) in
         failing_reads.into_iter().flat_map(|fail| good_reads.map(|good| (fail, good)))
@@ -167,7 +156,7 @@ fn a_read_only_volume_keeps_what_it_finds_in_memory() {
     for (at, files) in [(at, 1), (checkpoint, 0)] {
         for (state, files) in [("degraded", files), ("ok", 0)] {
             device.flip_bit(at, 9);
-            scrub(&volume);
+            volume.scrub();
             assert_health(&volume, state, files);
         }
     }
@@ -178,7 +167,7 @@ fn a_read_only_volume_keeps_what_it_finds_in_memory() {
 fn a_damaged_summary_is_remembered_until_gc_empties_its_zone() {
     let finders: [Action; 2] = [
         |volume, file| drop(sim::contents(volume, file).unwrap()),
-        |volume, _| assert_eq!(scrub(volume).len(), 1),
+        |volume, _| assert_eq!(volume.scrub().problems.len(), 1),
     ];
     for find in finders {
         let (device, volume, file) = with_a_file(0);
@@ -205,7 +194,7 @@ fn a_scrub_replaces_a_damaged_superblock_checkpoint_or_journal_at_once() {
         };
         rig::wipe(&device, &blocks);
         device.record();
-        assert_eq!(scrub(&volume).len(), 1);
+        assert_eq!(volume.scrub().problems.len(), 1);
         assert_health(&volume, "ok", 0);
         let cut = device.power_cut(seed);
         sim::assert_clean(&cut);
@@ -251,9 +240,9 @@ fn a_mount_that_replaces_a_damaged_checkpoint_is_ok() {
 #[test]
 fn the_time_of_the_last_whole_scrub_survives_a_crash_and_a_remount() {
     let (device, volume, _) = with_a_file(0);
-    volume.scrub(ScrubCursor::default());
+    volume.scrub_step(ScrubCursor::default());
     assert_eq!(volume.status().last_scrub, None);
-    scrub(&volume);
+    volume.scrub();
     let (time, cut) = (volume.status().last_scrub, device.power_cut(0));
     assert!(time > Some(1_700_000_000));
     let (_, volume) = remount(sim::open(&cut, &sim::seeded(2)), &cut, true);

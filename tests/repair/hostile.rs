@@ -168,7 +168,7 @@ fn exercise(volume: &Volume) {
     let _ = (volume.status(), volume.zones());
     let mut next = Some(ScrubCursor::default());
     while let Some(cursor) = next {
-        next = volume.scrub(cursor).next;
+        next = volume.scrub_step(cursor).next;
     }
     let (mut buffer, data) = (vec![0; 64 << 10], noise(0, 64 << 10));
     let inodes = rig::walk(volume);

@@ -89,6 +89,7 @@ pub fn status(args: &TargetArgs) -> Result<()> {
         ("Copied by GC", size(status.gc_bytes)),
         ("Metadata", size(status.metadata_bytes)),
         ("Padding", size(status.padding_bytes)),
+        ("Skipped by finishes", size(status.finish_bytes)),
         (
             "Written to device",
             format!("{}, with {} flushes", size(status.device_bytes), status.flushes),

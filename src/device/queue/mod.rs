@@ -36,7 +36,7 @@ const ZONE_BACKLOG: usize = 1024;
 /// being written.
 const SHORT_ZONE_BACKLOG: usize = 31;
 /// The blocks that may be unwritten on one device before every change waits.
-const DEVICE_BACKLOG: usize = 16 << 10;
+const DEVICE_BACKLOG: usize = 6 << 10;
 
 pub struct Queue {
     pub counters: Arc<Counters>,

@@ -45,7 +45,7 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
     let device = &args.device;
     let size =
         args.size.map(|size| (Tier::Fast, size)).or(args.hdd_size.map(|size| (Tier::Disk, size)));
-    let change = super::on_device(device, || Volume::grow(device, size, args.sparse))?;
+    let change = super::on_device(device, || Volume::grow_device(device, size, args.sparse))?;
     if change.after.zones == change.before.zones {
         super::warn(
             device,
