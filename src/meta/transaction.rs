@@ -8,7 +8,7 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use super::allocator::{Need, Route, Shortage};
+use super::allocator::{Need, Shortage};
 use super::file_blocks::FileBlocks;
 use super::lock::StoreGuard;
 use super::store::Store;
@@ -71,10 +71,9 @@ impl<'a> Transaction<'a> {
         self.record(&Op::Reserve { ino, start: range.start, end: range.end });
     }
 
-    /// Writes a user's blocks, at most a zone's worth, over whatever the file has there. Returns the
-    /// slowest route that any blocks took.
-    pub fn write(&mut self, blocks: &FileBlocks) -> Route {
-        self.placer().write(blocks)
+    /// Writes a user's blocks, at most a zone's worth, over whatever the file has there.
+    pub fn write(&mut self, blocks: &FileBlocks) {
+        self.placer().write(blocks);
     }
 
     /// Keeps a file's partial block with the metadata, and journals only what is new in it.

@@ -57,8 +57,7 @@ fn an_unprivileged_mount_gives_fusermount_no_default_option_and_refuses_suid() {
     // fusermount3 3.19 refuses `atime`, and so does this stand-in for it.
     let printed = sh_with_fuse_for_all(
         &Scratch::empty(),
-        r#"cat >bin/fusermount3 <<TEXT
-#!/bin/sh
+        r#"echo '#!/bin/sh' >bin/fusermount3 && cat >>bin/fusermount3 <<TEXT
 case ",\$2," in *,atime,*) echo "unknown option 'atime'" >&2; exit 1 ;; esac
 exec $(command -v fusermount3) "\$@"
 TEXT

@@ -37,10 +37,10 @@ impl Placer<'_> {
         self.allocator.room(self.metadata, self.log)
     }
 
-    /// Writes a user's blocks, and returns the slowest route that any blocks took.
-    pub fn write(&mut self, blocks: &FileBlocks) -> Route {
+    /// Writes a user's blocks.
+    pub fn write(&mut self, blocks: &FileBlocks) {
         let (ino, range) = (blocks.ino, blocks.range());
-        let (mut start, mut slowest) = (range.start, Route::MAIN);
+        let mut start = range.start;
         while start < range.end {
             let (end, replaced) = self.replaced(ino, start..range.end);
             let run = run(self.metadata, ino, start..end);
@@ -52,15 +52,13 @@ impl Placer<'_> {
             if self.allocator.sort_buffer.is_enabled() {
                 self.hold_back(&classified);
             } else {
-                let taken = self.append(classified, GC_FLOOR).expect("admission left a spare zone");
-                slowest = slowest.max(taken);
+                self.append(classified, GC_FLOOR).expect("admission left a spare zone");
             }
             start = end;
         }
         if self.allocator.sort_buffer.is_full() {
-            slowest = slowest.max(self.drain_sort_buffer());
+            self.drain_sort_buffer();
         }
-        slowest
     }
 
     /// What a write replaces at the start of `range`, if anything, and the block where that ends.
@@ -88,12 +86,11 @@ impl Placer<'_> {
         self.allocator.sort_buffer.insert(classified);
     }
 
-    /// Places all that the sort buffer holds, and returns the slowest route that any of it took.
-    pub fn drain_sort_buffer(&mut self) -> Route {
-        let held = self.allocator.sort_buffer.take_sorted().into_iter();
-        let append =
-            |blocks| self.append(blocks, GC_FLOOR).expect("zones were kept for the sort buffer");
-        held.map(append).fold(Route::MAIN, Route::max)
+    /// Places all that the sort buffer holds.
+    pub fn drain_sort_buffer(&mut self) {
+        for blocks in self.allocator.sort_buffer.take_sorted() {
+            self.append(blocks, GC_FLOOR).expect("zones were kept for the sort buffer");
+        }
     }
 
     /// If there are too many inline blocks, moves the oldest quarter of them to data zones.
@@ -176,15 +173,14 @@ impl Placer<'_> {
         Ok(())
     }
 
-    /// Appends to the class's stream, leaving at least `floor` zones spare. Returns the slowest
-    /// route that leads to a zone which it used.
-    fn append(&mut self, classified: Classified, floor: i64) -> Result<Route> {
+    /// Appends to the class's stream, leaving at least `floor` zones spare.
+    fn append(&mut self, classified: Classified, floor: i64) -> Result<()> {
         let Classified { blocks, placed, written, route } = classified;
         let (ino, range) = (blocks.ino, blocks.range());
         let full = self.metadata.zones.layout.data_blocks;
         let route =
             self.allocator.router.confirm_route(&self.room(), route, range.end - range.start);
-        let (mut start, mut slowest) = (range.start, Route::MAIN);
+        let mut start = range.start;
         while start < range.end {
             let zone = self.zone_for(route, placed.class, floor)?;
             let at = zone.at(self.metadata.zones[zone].length);
@@ -198,10 +194,9 @@ impl Placer<'_> {
             if at.offset + length == full {
                 self.seal_zone(zone);
             }
-            slowest = slowest.max(self.routes_to(zone).start);
             start = extent.end();
         }
-        Ok(slowest)
+        Ok(())
     }
 
     fn routes_to(&self, zone: ZoneId) -> Range<Route> {
