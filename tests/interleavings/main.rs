@@ -6,6 +6,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod failures;
 mod planted;
 mod reads;
 mod volume;

@@ -4,11 +4,12 @@
 //! commit is handed to none. The threads of the pool run what is due, and help with larger commits.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, OnceLock};
 
 use super::chain::{Action, Chain, Ticket};
+use super::latch::Latch;
 use super::parked::Parked;
 use super::schedule::Schedule;
 use crate::counters::{Counter, Counters};
@@ -25,19 +26,7 @@ pub(super) struct Shared {
     pub device: Arc<dyn ZonedDevice>,
     pub counters: Arc<Counters>,
     pub next_ticket: AtomicU64,
-    pub failure: OnceLock<String>,
-}
-
-impl Shared {
-    pub fn check(&self) -> io::Result<()> {
-        self.failure.get().map_or(Ok(()), |failure| Err(io::Error::other(failure.as_str())))
-    }
-
-    fn fail(&self, failure: String) -> io::Error {
-        log::error!("{failure}; the volume is read-only until it is mounted again");
-        self.counters.add(Counter::IoErrors, 1);
-        io::Error::other(self.failure.get_or_init(|| failure).as_str())
-    }
+    pub latch: Latch,
 }
 
 pub(super) struct State {
@@ -90,10 +79,11 @@ impl Lane {
     /// Locks the lane to queue commands. The first time, it asks the device for its zones.
     pub fn plan(&self) -> MutexGuard<'_, State> {
         let mut state = self.lock();
-        if !state.schedule.knows_zones() && self.shared.check().is_ok() {
-            match self.shared.device.member(self.member.tier).report() {
-                Ok(report) => state.schedule.learn_zones(&report),
-                Err(error) => drop(self.shared.fail(format!("a zone report failed: {error}"))),
+        if !state.schedule.knows_zones() {
+            let device = self.shared.device.member(self.member.tier);
+            let report = || device.report().map_err(|e| format!("a zone report failed: {e}"));
+            if let Ok(report) = self.shared.latch.run(report) {
+                state.schedule.learn_zones(&report);
             }
         }
         state
@@ -154,7 +144,7 @@ impl Lane {
     pub fn run_while(&self, wanted: impl Fn(&ZoneId, &Chain) -> bool) -> io::Result<()> {
         let mut state = self.lock();
         loop {
-            self.shared.check()?;
+            self.shared.latch.check()?;
             let State { schedule, has_pool, .. } = &mut *state;
             let mut chains = schedule.chains.iter().filter(|(zone, chain)| wanted(zone, chain));
             if chains.clone().next().is_none() {
@@ -210,10 +200,10 @@ impl Lane {
     /// Flushes the device, which has all writes before `covered` that commits depend on.
     pub fn flush(&self, covered: Ticket) -> io::Result<()> {
         let (_flusher, shared) = (self.flusher.lock(), &self.shared);
-        shared.check()?;
+        shared.latch.check()?;
         self.member.flush_counters.iter().for_each(|&counter| shared.counters.add(counter, 1));
-        let flushed = shared.device.flush_member(self.member.tier);
-        flushed.map_err(|error| shared.fail(format!("a flush failed: {error}")))?;
+        let flush = || shared.device.flush_member(self.member.tier);
+        shared.latch.run(|| flush().map_err(|error| format!("a flush failed: {error}")))?;
         self.flushed_end.fetch_max(covered, Release);
         Ok(())
     }
@@ -227,7 +217,7 @@ impl Lane {
     /// The life of a thread of the pool.
     pub fn serve(&self) {
         let mut state = self.lock();
-        while state.has_pool && self.shared.check().is_ok() {
+        while state.has_pool && self.shared.latch.check().is_ok() {
             match state.schedule.begin(|_, chain| chain.is_due()) {
                 Some((zone, action)) => {
                     self.wake_pool(&state);
@@ -248,22 +238,20 @@ impl Lane {
     /// chain, so that its data can still be read.
     fn run(&self, state: &mut MutexGuard<State>, zone: ZoneId, action: Action) {
         let _wakes_waiters = Running(self);
-        match sync::unlocked(state, || self.send(zone, action)) {
-            Ok(()) => {
-                self.unwritten.fetch_sub(state.schedule.end(zone).blocks, Relaxed);
-                let queued = state.schedule.chains.get(&zone).and_then(Chain::first_unwritten);
-                if let Some(first) = self.first_queued(zone) {
-                    first.store(queued.unwrap_or(u32::MAX), Release);
-                }
-                self.wake_pool(state);
+        let describe = |error| format!("a write to zone {zone} failed: {error}");
+        let send = || self.send(zone, action).map_err(describe);
+        if sync::unlocked(state, || self.shared.latch.run(send)).is_ok() {
+            self.unwritten.fetch_sub(state.schedule.end(zone).blocks, Relaxed);
+            let queued = state.schedule.chains.get(&zone).and_then(Chain::first_unwritten);
+            if let Some(first) = self.first_queued(zone) {
+                first.store(queued.unwrap_or(u32::MAX), Release);
             }
-            Err(error) => drop(self.shared.fail(format!("a write to zone {zone} failed: {error}"))),
+            self.wake_pool(state);
         }
     }
 
     fn send(&self, zone: ZoneId, action: Action) -> Result<(), DeviceError> {
         let device = &self.shared.device;
-        let _latches_a_panic = Sending(&self.shared, std::thread::panicking());
         match action {
             Action::Append { offset, parts } => {
                 let parts: Vec<_> = parts.iter().map(|part| part.blocks()).collect();
@@ -282,16 +270,5 @@ struct Running<'a>(&'a Lane);
 impl Drop for Running<'_> {
     fn drop(&mut self) {
         self.0.progress.notify_all();
-    }
-}
-
-/// Latches a panic in the device as its failure. It knows whether the thread was unwinding before.
-struct Sending<'a>(&'a Shared, bool);
-
-impl Drop for Sending<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() && !self.1 {
-            self.0.fail("a thread panicked while it wrote to the device".into());
-        }
     }
 }

@@ -6,11 +6,13 @@
 //! Invariants:
 //! - A plan that keeps the zone rules in its own order is carried out within them.
 //! - A queued write is readable at once.
-//! - After a command or a flush fails, no other begins and every flush fails.
+//! - After a command or a flush fails, no other begins and every flush fails. Callers are told
+//!   once those that had begun have ended.
 
 mod buffer;
 mod chain;
 mod lane;
+mod latch;
 mod parked;
 mod schedule;
 
@@ -23,6 +25,7 @@ pub use self::buffer::Buffer;
 use self::chain::{Action, Chain};
 pub use self::chain::{Ticket, WRITE_BATCH};
 use self::lane::{Lane, Shared};
+use self::latch::Latch;
 use super::{DeviceError, Tier, ZonedDevice};
 use crate::counters::{Counter, Counters};
 use crate::sync::{self, JoinHandle};
@@ -52,7 +55,7 @@ impl Queue {
             device,
             counters: counters.clone(),
             next_ticket: 0.into(),
-            failure: Default::default(),
+            latch: Latch::new(counters.clone()),
         });
         let lanes = members.into_iter().map(|member| Lane::new(member, shared.clone()).into());
         Queue { counters, lanes: lanes.collect(), shared }
@@ -99,12 +102,12 @@ impl Queue {
 
     /// The latched failure, if there has been one.
     pub fn failure(&self) -> Option<&str> {
-        self.shared.failure.get().map(String::as_str)
+        self.shared.latch.failure()
     }
 
     /// Fails if a failure has been latched.
     pub fn check(&self) -> io::Result<()> {
-        self.shared.check()
+        self.shared.latch.check()
     }
 
     /// The blocks that wait for a member or are being written to it.
