@@ -39,6 +39,7 @@ mod blocks;
 mod error;
 mod files;
 mod gc;
+mod stage;
 
 #[doc(hidden)]
 pub mod check;
@@ -69,6 +70,8 @@ pub mod volume;
 #[doc(hidden)]
 pub mod zones;
 
+#[doc(hidden)]
+pub use self::files::{Embedding, Usage};
 #[doc(inline)]
 pub use self::{
     error::{Error, Result},

@@ -166,7 +166,14 @@ impl Report {
                 .push(format!("not unmounted cleanly; a mount replays {commits} commits{torn}"));
             self.problems.extend(replay.damage.map(|at| format!("the journal is damaged at {at}")));
         }
-        let orphans = metadata.namespace().orphans()?.len();
+        let claims = metadata.namespace().claims()?.len();
+        if claims > 0 {
+            self.notes.push(
+                "a program ended with the volume open; a mount takes in the writes that it had staged"
+                    .into(),
+            );
+        }
+        let orphans = metadata.namespace().orphans()?.len() - claims;
         if orphans > 0 {
             self.notes
                 .push(format!("{orphans} inodes were unlinked while open; a mount deletes them"));

@@ -2,6 +2,7 @@
 //! travel is up to that process.
 
 pub mod meter;
+pub mod socket;
 
 use std::io;
 
@@ -104,8 +105,11 @@ pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
 
 /// Answers the request that [`Request::to_bytes`] gave `input` for. A failure is an answer too.
 pub fn serve(input: &[u8], answer: impl FnOnce(Request) -> Result<Vec<u8>>) -> Vec<u8> {
-    let failure = |error: Error| serde_json::json!({ "Err": error.to_string() }).to_string().into();
-    parse(input).and_then(answer).unwrap_or_else(failure)
+    parse(input).and_then(answer).unwrap_or_else(|error| encode_failure(&error))
+}
+
+fn encode_failure(error: &Error) -> Vec<u8> {
+    serde_json::json!({ "Err": error.to_string() }).to_string().into()
 }
 
 fn parse(input: &[u8]) -> Result<Request> {

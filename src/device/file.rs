@@ -48,6 +48,10 @@ impl FileStore {
 impl Storage for FileStore {
     const BACKEND: Backend = Backend::File;
 
+    fn file(&self) -> Option<&File> {
+        Some(&self.file)
+    }
+
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {
         let offset = self.geometry.byte_offset(at);
         self.direct_or_buffered(|| self.file.read_exact_at(Block::bytes_mut(blocks), offset))

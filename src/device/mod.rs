@@ -9,7 +9,9 @@
 mod blank;
 mod error;
 mod file;
+mod holders;
 mod host;
+mod identity;
 mod medium;
 mod member;
 pub mod mios;
@@ -29,6 +31,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 pub use self::error::OpenError;
+pub use self::holders::holders;
+pub use self::identity::DeviceId;
 pub use self::medium::{Access, Medium};
 pub use self::member::Member;
 pub use self::pair::{Pair, Tier};
@@ -153,6 +157,11 @@ pub trait ZonedDevice: Send + Sync {
     /// The drives that it is made of, in the order of their zones.
     fn members(&self) -> Vec<Member> {
         vec![Member::first(self.geometry())]
+    }
+
+    /// The open files of the host through which it is reached, and which hold its locks.
+    fn files(&self) -> Vec<&std::fs::File> {
+        Vec::new()
     }
 
     /// The state of every zone, in order.

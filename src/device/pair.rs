@@ -3,6 +3,7 @@
 //! Each member keeps its own zone limits and its own cache. A power cut may take either cache and
 //! spare the other, which is no worse than what it can do to two zones of one device.
 
+use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -113,6 +114,10 @@ impl ZonedDevice for Pair {
         self.fast.backend()
     }
 
+    fn files(&self) -> Vec<&File> {
+        [self.fast.files(), self.disk.files()].concat()
+    }
+
     fn geometry(&self) -> Geometry {
         Geometry { zones: self.fast_zones + self.disk.geometry().zones, ..self.fast.geometry() }
     }
@@ -191,6 +196,10 @@ struct Absent;
 
 impl Storage for Absent {
     const BACKEND: Backend = Backend::File;
+
+    fn file(&self) -> Option<&File> {
+        None
+    }
 
     fn read(&self, _: BlockAddr, _: &mut [Block]) -> io::Result<()> {
         Err(io::Error::from_raw_os_error(libc::ENODEV))

@@ -2,6 +2,7 @@
 //!
 //! The lock on the rules is never held across I/O, and a read that succeeds does not take it.
 
+use std::fs::File;
 use std::io;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,6 +17,8 @@ use crate::units::{Block, BlockAddr, ZoneId};
 /// suit a medium that knows nothing of zones.
 pub(super) trait Storage: Send + Sync {
     const BACKEND: Backend;
+
+    fn file(&self) -> Option<&File>;
 
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()>;
 
@@ -101,6 +104,10 @@ impl<S: Storage> Ruled<S> {
 impl<S: Storage> ZonedDevice for Ruled<S> {
     fn backend(&self) -> Backend {
         S::BACKEND
+    }
+
+    fn files(&self) -> Vec<&File> {
+        self.store.file().into_iter().collect()
     }
 
     fn geometry(&self) -> Geometry {

@@ -4,13 +4,15 @@
 //! Invariant: the volume has room for every buffer. A buffer is begun only if that holds, and a change
 //! that would take the room has the buffers written first. So a full volume refuses the append itself.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use dashmap::DashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
+use super::cache::{BlockCache, Reason};
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_BYTES;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -39,9 +41,46 @@ pub struct OpenFile {
     buffer: Mutex<Buffer>,
     /// Rises after each change of bytes that were there already.
     version: AtomicU64,
+    /// Held exclusively for such a change, and shared while blocks are fetched into the cache.
+    pub rewriting: RwLock<()>,
+    /// Whether what is appended goes into the cache too.
+    pub caches_appends: AtomicBool,
+    /// The offset up to which appends are known to be staged or durable. It is locked before the buffer.
+    pub safe_end: Mutex<Option<u64>>,
+    is_staged: AtomicBool,
+}
+
+/// What a write did.
+pub struct Written {
+    pub offset: u64,
+    /// Short only if the volume is full.
+    pub length: usize,
+    /// Whether it began at the end of the file.
+    pub is_append: bool,
 }
 
 impl OpenFile {
+    fn new(ino: Ino) -> OpenFile {
+        OpenFile {
+            ino,
+            buffer: Mutex::default(),
+            version: 0.into(),
+            rewriting: RwLock::new(()),
+            caches_appends: false.into(),
+            safe_end: Mutex::new(None),
+            is_staged: false.into(),
+        }
+    }
+
+    pub fn mark_staged(&self) {
+        self.is_staged.store(true, SeqCst);
+    }
+
+    /// Whether any of its appends has gone to the stage.
+    pub fn is_staged(&self) -> bool {
+        self.is_staged.load(SeqCst)
+    }
+
     pub fn version(&self) -> u64 {
         self.version.load(SeqCst)
     }
@@ -49,6 +88,7 @@ impl OpenFile {
 
 pub struct OpenFiles {
     pub volume: Volume,
+    pub cache: Option<BlockCache>,
     /// With the number of handles that each has.
     files: DashMap<Ino, (Arc<OpenFile>, u32)>,
     /// The bytes that buffers, and changes that are under way, may take.
@@ -69,13 +109,19 @@ impl Drop for Room<'_> {
 }
 
 impl OpenFiles {
-    pub fn new(volume: Volume) -> OpenFiles {
-        OpenFiles { volume, files: DashMap::new(), promised: 0.into(), is_closed: false.into() }
+    pub fn new(volume: Volume, cache: Option<BlockCache>) -> OpenFiles {
+        OpenFiles {
+            volume,
+            cache,
+            files: DashMap::new(),
+            promised: 0.into(),
+            is_closed: false.into(),
+        }
     }
 
     pub fn add_handle(&self, ino: Ino) -> Result<Arc<OpenFile>> {
         self.volume.hold(ino)?;
-        let new = || (Arc::new(OpenFile { ino, buffer: Mutex::default(), version: 0.into() }), 0);
+        let new = || (Arc::new(OpenFile::new(ino)), 0);
         let mut entry = self.files.entry(ino).or_insert_with(new);
         entry.1 += 1;
         Ok(entry.0.clone())
@@ -91,7 +137,23 @@ impl OpenFiles {
             self.promised.fetch_sub(BUFFER_BYTES, SeqCst);
             log::error!("the last appends to inode {} were not stored: {error}", file.ino);
         }
+        if self.cache.is_some()
+            && let Ok(attr @ Attr { nlink: 0, .. }) = self.volume.attr(file.ino)
+        {
+            self.uncache(file.ino, 0..attr.size);
+        }
         self.volume.release(file.ino, 1);
+    }
+
+    /// Drops a range of a file from the cache.
+    pub fn uncache(&self, ino: Ino, bytes: Range<u64>) {
+        self.cache.iter().for_each(|cache| cache.forget(ino, bytes.clone()));
+    }
+
+    fn cache_appended(&self, file: &OpenFile, offset: u64, bytes: &[u8]) {
+        if let Some(cache) = self.cache.as_ref().filter(|_| file.caches_appends.load(SeqCst)) {
+            cache.insert(file.ino, offset, bytes, Reason::Speculative);
+        }
     }
 
     pub fn is_open(&self, ino: Ino) -> bool {
@@ -136,7 +198,12 @@ impl OpenFiles {
     }
 
     pub fn flush_all(&self) -> Result<()> {
-        let files: Vec<_> = self.files.iter().map(|entry| entry.0.clone()).collect();
+        self.flush_where(|_| true)
+    }
+
+    pub fn flush_where(&self, wanted: impl Fn(&OpenFile) -> bool) -> Result<()> {
+        let files = self.files.iter().filter(|entry| wanted(&entry.0));
+        let files: Vec<_> = files.map(|entry| entry.0.clone()).collect();
         files.iter().map(|file| self.flush_before(file, u64::MAX)).fold(Ok(()), Result::and)
     }
 
@@ -151,43 +218,53 @@ impl OpenFiles {
         if !buffer.bytes.is_empty() {
             let mode = WriteMode { overdraft: true, ..WriteMode::PLAIN };
             self.volume.write_at(file.ino, buffer.start, &buffer.bytes, mode)?;
+            self.cache_appended(file, buffer.start, &buffer.bytes);
             buffer.bytes.clear();
             self.promised.fetch_sub(BUFFER_BYTES, SeqCst);
         }
         Ok(())
     }
 
-    /// Makes any change to a file but a buffered append. It may take up to `bytes` of space, and is
-    /// given the file's size.
+    /// Makes any change to a file but a buffered append. It may take up to `bytes` of space, may alter
+    /// the `rewritten` part of what the file has, and is given the file's size.
     pub fn change<T>(
         &self,
         file: &OpenFile,
         bytes: u64,
+        rewritten: Range<u64>,
         change: impl FnOnce(u64) -> Result<T>,
     ) -> Result<T> {
         let _room = self.take_room(bytes)?;
         let mut buffer = file.buffer.lock();
         self.write_buffer(file, &mut buffer)?;
-        let result = change(self.volume.attr(file.ino)?.size);
+        let size = self.volume.attr(file.ino)?.size;
+        let rewritten = rewritten.start..rewritten.end.min(size);
+        let _no_fetches = (!rewritten.is_empty()).then(|| {
+            let guard = file.rewriting.write();
+            self.uncache(file.ino, rewritten);
+            guard
+        });
+        let result = change(size);
         file.version.fetch_add(1, SeqCst);
         result
     }
 
-    /// Writes at `offset`, or else at the end of the file. Returns where that was, and the count,
-    /// which is short only if the volume is full.
-    pub fn write(&self, file: &OpenFile, offset: Option<u64>, data: &[u8]) -> Result<(u64, usize)> {
+    /// Writes at `offset`, or else at the end of the file.
+    pub fn write(&self, file: &OpenFile, offset: Option<u64>, data: &[u8]) -> Result<Written> {
         if let Some(offset) = self.buffer(file, offset, data)? {
-            return Ok((offset, data.len()));
+            return Ok(Written { offset, length: data.len(), is_append: true });
         }
-        self.change(file, data.len() as u64 + 2 * BLOCK_BYTES, |size| {
+        let bytes = data.len() as u64;
+        let rewritten = offset.map_or(0..0, |offset| offset..offset.saturating_add(bytes));
+        self.change(file, bytes + 2 * BLOCK_BYTES, rewritten, |size| {
             let offset = offset.unwrap_or(size);
-            match self.volume.write_prefix(file.ino, offset, data, WriteMode::PLAIN)? {
-                0 if !data.is_empty() => {
-                    self.volume.count_refused_write();
-                    Err(Error::NoSpace)
-                }
-                length => Ok((offset, length)),
+            let length = self.volume.write_prefix(file.ino, offset, data, WriteMode::PLAIN)?;
+            if length == 0 && !data.is_empty() {
+                self.volume.count_refused_write();
+                return Err(Error::NoSpace);
             }
+            self.cache_appended(file, offset, &data[..length]);
+            Ok(Written { offset, length, is_append: offset == size })
         })
     }
 

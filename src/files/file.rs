@@ -1,10 +1,17 @@
 //! A handle of an open file.
 
 use std::io::{self, SeekFrom};
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
-use super::appends::{OpenFile, OpenFiles};
+use parking_lot::Mutex;
+
+use super::appends::{OpenFile, Written};
 use super::batch::{self, ReadRequest};
+use super::cache::{CachedReader, Scans};
+use super::embedding::{Shared, Usage};
 use super::read_ahead::ReadAhead;
 use crate::error::{Error, Result};
 use crate::units::{BLOCK_BYTES, Ino};
@@ -45,16 +52,27 @@ impl Lifetime {
 /// the volume when the buffer is full, at a flush, or when a handle is dropped, and until then they
 /// end with the process. [`Read`](io::Read) reads ahead, and the calls that take an offset do not.
 pub struct File {
-    files: Arc<OpenFiles>,
+    shared: Arc<Shared>,
     file: Arc<OpenFile>,
+    usage: Usage,
+    /// Whether this is a draft that has changed since it was last made durable.
+    is_unsettled: AtomicBool,
+    scans: Mutex<Scans>,
     position: u64,
     read_ahead: ReadAhead,
 }
 
 impl File {
-    pub(super) fn open(files: Arc<OpenFiles>, ino: Ino) -> Result<File> {
-        let file = files.add_handle(ino)?;
-        Ok(File { files, file, position: 0, read_ahead: ReadAhead::default() })
+    pub(super) fn open(shared: Arc<Shared>, ino: Ino) -> Result<File> {
+        Ok(File {
+            file: shared.open.add_handle(ino)?,
+            shared,
+            usage: Usage::default(),
+            is_unsettled: false.into(),
+            scans: Mutex::default(),
+            position: 0,
+            read_ahead: ReadAhead::default(),
+        })
     }
 
     /// The file's inode number, which no other file of the volume ever has.
@@ -64,12 +82,28 @@ impl File {
 
     /// The file's attributes.
     pub fn attr(&self) -> Result<Attr> {
-        self.files.attr(self.ino())
+        self.shared.open.attr(self.ino())
     }
 
     /// Reads from `offset` on, and returns the count, which is short only at the file's end.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        read_at(&self.files, &self.file, offset, buffer)
+        let read = |offset, buffer: &mut [u8]| match self.cached_reader() {
+            Some(reader) => reader.read(offset, buffer),
+            None => self.shared.open.volume.read(self.ino(), offset, buffer),
+        };
+        // Only a read that meets the end of the stored bytes has to look at the buffer.
+        let length = read(offset, buffer)?;
+        if length == buffer.len() {
+            return Ok(length);
+        }
+        self.shared.open.flush_before(&self.file, offset.saturating_add(buffer.len() as u64))?;
+        Ok(length + read(offset + length as u64, &mut buffer[length..])?)
+    }
+
+    fn cached_reader(&self) -> Option<CachedReader<'_>> {
+        let cache = self.shared.open.cache.as_ref().filter(|_| self.usage.caches_reads)?;
+        let (volume, rewriting) = (&self.shared.open.volume, &self.file.rewriting);
+        Some(CachedReader { cache, volume, ino: self.ino(), rewriting, scans: &self.scans })
     }
 
     /// Does several reads, and gives each its own result. Neighbours share a read of the device.
@@ -79,8 +113,8 @@ impl File {
 
     /// The first offset from `offset` on that has data, or a hole: see [`Volume::seek`](crate::Volume::seek).
     pub fn find(&self, offset: u64, target: Seek) -> Result<Option<u64>> {
-        self.files.flush_before(&self.file, u64::MAX)?;
-        self.files.volume.seek(self.ino(), offset, target)
+        self.shared.open.flush_before(&self.file, u64::MAX)?;
+        self.shared.open.volume.seek(self.ino(), offset, target)
     }
 
     /// Writes at `offset`. If the volume fills up, a first part may have been written.
@@ -95,55 +129,101 @@ impl File {
     }
 
     fn write_whole(&self, offset: Option<u64>, data: &[u8]) -> Result<u64> {
-        let (offset, length) = self.files.write(&self.file, offset, data)?;
-        if length == data.len() { Ok(offset) } else { Err(Error::NoSpace) }
+        let written = self.write_part(offset, data)?;
+        if written.length == data.len() { Ok(written.offset) } else { Err(Error::NoSpace) }
+    }
+
+    fn write_part(&self, offset: Option<u64>, data: &[u8]) -> Result<Written> {
+        match &self.shared.staging {
+            Some(staging) if !self.usage.is_draft => staging.write(&self.file, offset, data),
+            _ => self.settled(self.shared.open.write(&self.file, offset, data)),
+        }
+    }
+
+    /// Passes on the result of a change, once it would survive the process if it has to.
+    fn settled<T>(&self, result: Result<T>) -> Result<T> {
+        if self.usage.is_draft {
+            self.is_unsettled.store(true, SeqCst);
+            return result;
+        }
+        self.shared.settled(result)
     }
 
     /// Truncates or extends the file.
     pub fn set_len(&self, size: u64) -> Result<()> {
         let change = SetAttr { size: Some(size), ..SetAttr::default() };
-        self.files
-            .change(&self.file, 0, |_| self.files.volume.set_attr(self.ino(), &change).map(drop))
+        let resize = || {
+            let set = |_| self.shared.open.volume.set_attr(self.ino(), &change).map(drop);
+            self.settled(self.shared.open.change(&self.file, 0, size..u64::MAX, set))
+        };
+        match &self.shared.staging {
+            Some(staging) => staging.resize(&self.file, size, resize),
+            None => resize(),
+        }
     }
 
     /// Reserves, zeroes or frees a range.
     pub fn allocate(&self, offset: u64, length: u64, mode: Allocate) -> Result<()> {
         let bytes =
             if mode == Allocate::PunchHole { 0 } else { length.saturating_add(2 * BLOCK_BYTES) };
-        self.files.change(&self.file, bytes, |_| {
-            self.files.volume.allocate(self.ino(), offset, length, mode)
-        })
+        let zeroed = match mode {
+            Allocate::Reserve { .. } => 0..0,
+            _ => offset..offset.saturating_add(length),
+        };
+        let allocate = |_| self.shared.open.volume.allocate(self.ino(), offset, length, mode);
+        let result = self.shared.open.change(&self.file, bytes, zeroed, allocate);
+        // No read can tell that a mere reservation has been lost.
+        if mode == (Allocate::Reserve { keep_size: true }) { result } else { self.settled(result) }
     }
 
     /// Says how long the data that reaches the volume from now on will live. Data with one hint is
     /// kept together, so that its zones die whole.
     pub fn set_lifetime(&self, lifetime: Lifetime) -> Result<()> {
-        self.files.volume.set_hint(self.ino(), lifetime as u8)
+        self.shared.open.volume.set_hint(self.ino(), lifetime as u8)
     }
 
     /// Makes the file durable, and every other change that has reached the volume.
     pub fn sync(&self) -> Result<()> {
-        self.files.flush_before(&self.file, u64::MAX)?;
-        self.files.volume.sync()
+        let was_unsettled = self.is_unsettled.swap(false, SeqCst);
+        let flushed = self.shared.open.flush_before(&self.file, u64::MAX);
+        let synced = flushed.and_then(|()| self.shared.open.volume.sync());
+        self.is_unsettled.fetch_or(was_unsettled && synced.is_err(), SeqCst);
+        synced
     }
 }
 
-fn read_at(files: &OpenFiles, file: &OpenFile, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-    // Only a read that meets the end of the stored bytes has to look at the buffer.
-    let length = files.volume.read(file.ino, offset, buffer)?;
-    if length == buffer.len() {
-        return Ok(length);
+/// For a volume that [`Files::embed`](super::Files::embed) has opened.
+#[doc(hidden)]
+impl File {
+    pub fn set_usage(&mut self, usage: Usage) {
+        self.usage = usage;
+        self.file.caches_appends.fetch_or(usage.caches_writes, SeqCst);
     }
-    files.flush_before(file, offset.saturating_add(buffer.len() as u64))?;
-    Ok(length + files.volume.read(file.ino, offset + length as u64, &mut buffer[length..])?)
+
+    /// Brings a range into the cache. It is [`Error::Unsupported`] if reads do not use one.
+    pub fn prefetch(&self, bytes: Range<u64>) -> Result<()> {
+        self.cached_reader().ok_or(Error::Unsupported)?.prefetch(bytes)
+    }
+
+    /// Drops a range from the cache.
+    pub fn uncache(&self, bytes: Range<u64>) -> Result<()> {
+        self.shared.open.uncache(self.ino(), bytes.start..bytes.end.min(self.attr()?.size));
+        Ok(())
+    }
+
+    /// Drops the handle, and reports what dropping it could only log. A draft becomes durable.
+    pub fn close(self) -> Result<()> {
+        self.shared.open.flush_before(&self.file, u64::MAX)?;
+        if self.is_unsettled.load(SeqCst) { self.shared.settled(Ok(())) } else { Ok(()) }
+    }
 }
 
 impl io::Read for File {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let File { files, file, position, read_ahead } = self;
-        let read = |offset, buffer: &mut [u8]| read_at(files, file, offset, buffer);
-        let length = read_ahead.read(*position, buffer, file.version(), read)?;
-        *position += length as u64;
+        let mut read_ahead = std::mem::take(&mut self.read_ahead);
+        let read = |offset, buffer: &mut [u8]| self.read_at(offset, buffer);
+        let length = read_ahead.read(self.position, buffer, self.file.version(), read)?;
+        (self.read_ahead, self.position) = (read_ahead, self.position + length as u64);
         Ok(length)
     }
 }
@@ -151,14 +231,14 @@ impl io::Read for File {
 impl io::Write for File {
     /// The count is short only if the volume is full.
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        let (_, length) = self.files.write(&self.file, Some(self.position), data)?;
+        let length = self.write_part(Some(self.position), data)?.length;
         self.position += length as u64;
         Ok(length)
     }
 
     /// Hands buffered appends to the volume, which makes them durable within five seconds.
     fn flush(&mut self) -> io::Result<()> {
-        Ok(self.files.flush_before(&self.file, u64::MAX)?)
+        Ok(self.shared.open.flush_before(&self.file, u64::MAX)?)
     }
 }
 
@@ -176,7 +256,7 @@ impl io::Seek for File {
 
 impl Drop for File {
     fn drop(&mut self) {
-        self.files.remove_handle(&self.file);
+        self.shared.open.remove_handle(&self.file);
     }
 }
 

@@ -2,15 +2,19 @@
 
 mod appends;
 mod batch;
+mod cache;
+mod embedding;
 mod file;
 mod paths;
 mod read_ahead;
+mod staging;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use self::appends::OpenFiles;
 pub use self::batch::ReadRequest;
+use self::embedding::Shared;
+pub use self::embedding::{Embedding, Usage};
 pub use self::file::{File, Lifetime};
 use self::paths::{Found, LastLink};
 use crate::error::{Error, Result};
@@ -64,7 +68,7 @@ pub enum OpenMode {
 /// is created belongs to the process's user, with mode 644 or 755.
 #[derive(Clone)]
 pub struct Files {
-    open: Arc<OpenFiles>,
+    shared: Arc<Shared>,
 }
 
 fn owned_by_caller(kind: FileKind, permissions: u32) -> NewInode<'static> {
@@ -75,24 +79,38 @@ fn owned_by_caller(kind: FileKind, permissions: u32) -> NewInode<'static> {
 impl Files {
     /// Takes over a volume, which stays open until the last clone and the last handle are dropped.
     pub fn new(volume: Volume) -> Files {
-        Files { open: Arc::new(OpenFiles::new(volume)) }
+        Files { shared: Arc::new(Shared::plain(volume)) }
+    }
+
+    /// The same with a data cache, and with changes that survive the death of the process.
+    #[doc(hidden)]
+    pub fn embed(volume: Volume, embedding: &Embedding) -> Result<Files> {
+        Ok(Files { shared: Arc::new(Shared::embedded(volume, embedding)?) })
+    }
+
+    /// Makes everything durable and removes the stage, for a process that is about to exit. The
+    /// files can still be changed, and each change is then committed.
+    #[doc(hidden)]
+    pub fn prepare_to_exit(&self) -> Result<()> {
+        let flushed = self.shared.open.flush_all();
+        self.shared.stop_staging().and(flushed).and(self.volume().commit())
     }
 
     /// The volume, for its status and for calls by inode number. Those do not see the appends that
     /// handles have buffered, and a handle's read-ahead does not see their writes.
     pub fn volume(&self) -> &Volume {
-        &self.open.volume
+        &self.shared.open.volume
     }
 
     /// Makes every change so far durable, buffered appends included.
     pub fn sync(&self) -> Result<()> {
-        self.open.flush_all()?;
+        self.shared.open.flush_all()?;
         self.volume().sync()
     }
 
     /// Makes everything durable and leaves the volume clean. Later changes fail.
     pub fn close(&self) -> Result<()> {
-        let flushed = self.open.stop_buffering();
+        let flushed = self.shared.open.stop_buffering().and(self.shared.stop_staging());
         self.volume().close().and(flushed)
     }
 
@@ -104,6 +122,7 @@ impl Files {
     pub fn open(&self, path: impl AsRef<Path>, mode: OpenMode) -> Result<File> {
         let last_link = if mode == OpenMode::CreateNew { LastLink::Keep } else { LastLink::Follow };
         // Another thread may create or remove the file between any two steps.
+        let mut is_new = false;
         let file = loop {
             let Found { directory, name, attr } = self.find(path.as_ref(), last_link)?;
             let attr = match (attr, mode) {
@@ -112,7 +131,7 @@ impl Files {
                 (Some(attr), _) => attr,
                 (None, _) => match self.create(directory, &name, FileKind::File) {
                     Err(Error::Exists) => continue,
-                    created => created?,
+                    created => created.inspect(|_| is_new = true)?,
                 },
             };
             match self.open_inode(attr.ino) {
@@ -120,7 +139,7 @@ impl Files {
                 opened => break opened?,
             }
         };
-        if mode == OpenMode::Truncate {
+        if mode == OpenMode::Truncate && !is_new {
             file.set_len(0)?;
         }
         Ok(file)
@@ -129,7 +148,7 @@ impl Files {
     /// Opens a regular file by its number, as a listing gives it.
     pub fn open_inode(&self, ino: Ino) -> Result<File> {
         match self.volume().attr(ino)?.kind {
-            FileKind::File => File::open(self.open.clone(), ino),
+            FileKind::File => File::open(self.shared.clone(), ino),
             FileKind::Directory => Err(Error::IsDirectory),
             _ => Err(Error::invalid("not a regular file")),
         }
@@ -138,7 +157,7 @@ impl Files {
     /// Creates a file that has no name until [`Volume::link`] gives it one, so that nobody sees it
     /// unfinished. It inherits from `directory`, and goes with its last handle if it has no name then.
     pub fn create_unnamed(&self, directory: Ino) -> Result<File> {
-        let _room = self.open.take_room(NAME_BYTES)?;
+        let _room = self.shared.open.take_room(NAME_BYTES)?;
         let ino =
             self.volume().create_unnamed(directory, &owned_by_caller(FileKind::File, 0o644))?.ino;
         let file = self.open_inode(ino);
@@ -147,21 +166,40 @@ impl Files {
     }
 
     fn create(&self, directory: Ino, name: &[u8], kind: FileKind) -> Result<Attr> {
-        let _room = self.open.take_room(NAME_BYTES)?;
+        let _room = self.shared.open.take_room(NAME_BYTES)?;
         let thread = std::thread::current();
         let thread =
             (nix::unistd::gettid().as_raw() as u32, thread.name().unwrap_or("").as_bytes());
         let permissions = if kind == FileKind::Directory { 0o755 } else { 0o644 };
-        self.volume().create(
-            directory,
-            name,
-            &NewInode { thread, ..owned_by_caller(kind, permissions) },
-        )
+        let new = NewInode { thread, ..owned_by_caller(kind, permissions) };
+        self.shared.settled(self.volume().create(directory, name, &new))
+    }
+
+    /// Creates a directory in one that exists.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> Result<Ino> {
+        match self.find(path.as_ref(), LastLink::Keep)? {
+            Found { attr: Some(_), .. } => Err(Error::Exists),
+            Found { directory, name, .. } => {
+                Ok(self.create(directory, &name, FileKind::Directory)?.ino)
+            }
+        }
+    }
+
+    /// The attributes of what `path` leads to, through a symbolic link too.
+    pub fn target_attr(&self, path: impl AsRef<Path>) -> Result<Attr> {
+        self.shared.open.attr(self.find(path.as_ref(), LastLink::Follow)?.existing()?.ino)
+    }
+
+    /// Frees the cache of a file that has just lost a name, if that was its last.
+    fn uncache_removed(&self, attr: Option<Attr>) {
+        if let Some(attr @ Attr { nlink: 1, .. }) = attr {
+            self.shared.open.uncache(attr.ino, 0..attr.size);
+        }
     }
 
     /// The attributes of what is at `path`. Its size counts buffered appends.
     pub fn attr(&self, path: impl AsRef<Path>) -> Result<Attr> {
-        self.open.attr(self.find(path.as_ref(), LastLink::Keep)?.existing()?.ino)
+        self.shared.open.attr(self.find(path.as_ref(), LastLink::Keep)?.existing()?.ino)
     }
 
     /// Creates a directory and those above it, as far as they are missing, and returns its number.
@@ -206,8 +244,8 @@ impl Files {
                 break;
             }
         }
-        for entry in entries.iter_mut().filter(|entry| self.open.is_open(entry.attr.ino)) {
-            entry.attr = self.open.attr(entry.attr.ino).unwrap_or(entry.attr);
+        for entry in entries.iter_mut().filter(|entry| self.shared.open.is_open(entry.attr.ino)) {
+            entry.attr = self.shared.open.attr(entry.attr.ino).unwrap_or(entry.attr);
         }
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         Ok(entries)
@@ -216,13 +254,16 @@ impl Files {
     /// Removes a name that is not a directory's. An open file stays until its last handle is dropped.
     pub fn remove_file(&self, path: impl AsRef<Path>) -> Result<()> {
         let found = self.find(path.as_ref(), LastLink::Keep)?;
-        self.volume().unlink(found.directory, &found.name)
+        self.volume().removed_by(nix::unistd::gettid().as_raw() as u32);
+        self.volume().unlink(found.directory, &found.name)?;
+        self.uncache_removed(found.attr);
+        self.shared.settled(Ok(()))
     }
 
     /// Removes an empty directory.
     pub fn remove_dir(&self, path: impl AsRef<Path>) -> Result<()> {
         let found = self.find(path.as_ref(), LastLink::Keep)?;
-        self.volume().remove_dir(found.directory, &found.name)
+        self.shared.settled(self.volume().remove_dir(found.directory, &found.name))
     }
 
     /// Moves a name, atomically, over any file that has the new one. No crash leaves the new name
@@ -230,21 +271,23 @@ impl Files {
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
         let (from, to) =
             (self.find(from.as_ref(), LastLink::Keep)?, self.find(to.as_ref(), LastLink::Keep)?);
-        self.open.flush(from.existing()?.ino)?;
-        let _room = self.open.take_room(NAME_BYTES)?;
+        self.shared.open.flush(from.existing()?.ino)?;
+        let _room = self.shared.open.take_room(NAME_BYTES)?;
         self.volume().rename(
             (from.directory, &from.name),
             (to.directory, &to.name),
             RenameMode::Replace,
-        )
+        )?;
+        self.uncache_removed(to.attr);
+        self.shared.settled(Ok(()))
     }
 
     /// Gives a file another name, with the same promise as [`Files::rename`].
     pub fn hard_link(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
         let ino = self.find(from.as_ref(), LastLink::Keep)?.existing()?.ino;
         let to = self.find(to.as_ref(), LastLink::Keep)?;
-        self.open.flush(ino)?;
-        let _room = self.open.take_room(NAME_BYTES)?;
-        self.volume().link(ino, to.directory, &to.name).map(drop)
+        self.shared.open.flush(ino)?;
+        let _room = self.shared.open.take_room(NAME_BYTES)?;
+        self.shared.settled(self.volume().link(ino, to.directory, &to.name).map(drop))
     }
 }

@@ -5,10 +5,7 @@ use std::path::PathBuf;
 use fuser::MountOption;
 
 use crate::control::SyncOptions;
-use crate::device::Backend;
-use crate::device::mios::Mode;
 use crate::error::{Error, Result};
-use crate::units::parse_size;
 use crate::volume::Options;
 
 /// Options that mean something to mount(8) or the boot process, or that ask for what always holds.
@@ -90,21 +87,11 @@ impl MountOptions {
 
     fn set(&mut self, option: &str) -> Result<()> {
         self.given.push(option.into());
-        let volume = &mut self.volume;
+        if self.volume.set(option)? {
+            return Ok(());
+        }
         let on = !option.starts_with("no");
         match option.split_once('=').map_or((option, None), |(key, value)| (key, Some(value))) {
-            ("placement", Some(name)) => volume.placement = name.into(),
-            ("victim", Some(name)) => volume.victim = name.into(),
-            ("backend", Some(name)) => volume.backend = Some(backend(name)?),
-            ("hdd", Some(path)) if !path.is_empty() => volume.hdd = Some(path.into()),
-            ("mios", Some(mode)) => volume.mios = mios(mode)?,
-            ("bcw", Some(profile)) => volume.bcw = Some(profile.parse().map_err(Error::Invalid)?),
-            ("cache", Some(size)) => {
-                volume.cache_bytes = parse_size(size).map_err(Error::Invalid)?
-            }
-            ("memory", Some(size)) => {
-                volume.memory_bytes = Some(parse_size(size).map_err(Error::Invalid)?);
-            }
             ("oom_score_adj", Some(score)) => {
                 let score = score.parse().ok().filter(|score| (-1000..=1000).contains(score));
                 let wrong = || Error::invalid("oom_score_adj takes a number from -1000 to 1000");
@@ -112,8 +99,6 @@ impl MountOptions {
             }
             ("threads", Some(count)) => self.threads = threads(count)?,
             ("linger" | "nolinger", None) => self.linger = on,
-            ("ro" | "rw", None) => volume.read_only = option == "ro",
-            ("discard" | "nodiscard", None) => volume.discard = on,
             ("allow_other" | "noallow_other", None) => self.allow_other = on,
             ("suid" | "nosuid", None) => self.suid = on,
             ("dev" | "nodev", None) => self.dev = on,
@@ -192,22 +177,6 @@ impl MountOptions {
 fn threads(count: &str) -> Result<usize> {
     let parsed = count.parse().ok().filter(|count| (2..=256).contains(count));
     parsed.ok_or_else(|| Error::invalid(format!("threads cannot be {count:?}; give 2 to 256")))
-}
-
-fn mios(name: &str) -> Result<Option<Mode>> {
-    match [Mode::D, Mode::E].into_iter().find(|mode| mode.name() == name) {
-        None if name != "off" => {
-            Err(Error::invalid(format!("unknown mios mode {name:?}; choose off, d or e")))
-        }
-        mode => Ok(mode),
-    }
-}
-
-fn backend(name: &str) -> Result<Backend> {
-    let known = [Backend::File, Backend::Pmem, Backend::Zbd];
-    known.into_iter().find(|backend| backend.name() == name).ok_or_else(|| {
-        Error::invalid(format!("unknown backend {name:?}; choose file, pmem or zbd"))
-    })
 }
 
 #[cfg(test)]

@@ -236,9 +236,12 @@ impl Metadata {
         let old = self.tree.inline_block(ino, block).map_or(&[][..], |old| old);
         let kept = old.get(..keep.into()).filter(|kept| kept.len() + bytes.len() < BLOCK_SIZE);
         let kept = kept.ok_or_else(|| Error::damaged("an inline block does not fit together"))?;
-        let new = [kept, bytes].concat();
+        self.put_inline(ino, block, &[kept, bytes].concat())
+    }
+
+    pub(super) fn put_inline(&mut self, ino: Ino, block: u64, bytes: &[u8]) -> Result<()> {
         self.map(ino, Extent::unplaced(block, 1, Place::Inline))?;
-        self.tree.put_inline(ino, block, new.into());
+        self.tree.put_inline(ino, block, bytes.into());
         Ok(())
     }
 }

@@ -12,6 +12,10 @@ use crate::error::{Error, Result};
 use crate::format::op::{Extent, InodeRecord, Place};
 use crate::units::Ino;
 
+/// The device number of a symbolic link that is a claim on a stage. No other link has one, so no user
+/// of a mount can forge a claim.
+pub const CLAIM_MARK: u32 = u32::from_le_bytes(*b"STG1");
+
 /// A copy of an inode's attributes.
 #[derive(Clone, Copy, Debug)]
 pub struct InodeInfo {
@@ -183,6 +187,16 @@ impl Namespace<'_> {
     pub fn orphans(&self) -> Result<Vec<Ino>> {
         let orphans = self.0.inodes().filter(|inode| inode.record.nlink == 0);
         Ok(orphans.map(|inode| inode.record.ino).collect())
+    }
+
+    /// Those of them that are claims on a stage.
+    pub fn claims(&self) -> Result<Vec<Ino>> {
+        let is_claim = |inode: &InodeInfo| {
+            (inode.kind, inode.record.nlink, inode.record.rdev)
+                == (FileKind::Symlink, 0, CLAIM_MARK)
+        };
+        let claims = self.0.inodes().map(InodeInfo::of).filter(is_claim);
+        Ok(claims.map(|inode| inode.record.ino).collect())
     }
 
     /// Whether any inode has an extended attribute whose name is `wanted`.

@@ -22,7 +22,7 @@ use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{Extent, Op, Policies};
 use crate::policy::ZoneView;
 use crate::policy::placement::Placement;
-use crate::units::{BlockAddr, Clock, Ino, Lsn};
+use crate::units::{BLOCK_BYTES, BlockAddr, Clock, Ino, Lsn};
 use crate::zones::budget::Budget;
 use crate::zones::table::ZoneTable;
 
@@ -213,6 +213,14 @@ impl Store {
     pub fn remember_damage(&mut self, op: &Op) {
         assert!(op.is_optional(), "only a record of damage may bypass the journal");
         self.metadata.apply(op).expect("a record of damage fits any metadata");
+    }
+
+    /// Gives a file a new last block in memory only, for a volume that takes no changes.
+    pub fn extend_in_memory(&mut self, ino: Ino, block: u64, bytes: &[u8]) -> Result<()> {
+        assert!(self.journal().is_none(), "no checkpoint could hold a whole block inline");
+        self.metadata.put_inline(ino, block, bytes)?;
+        self.metadata.record_mut(ino)?.size = block * BLOCK_BYTES + bytes.len() as u64;
+        Ok(())
     }
 
     /// Ends the commit being built, even if it is empty, and queues it.

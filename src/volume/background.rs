@@ -33,6 +33,11 @@ impl Volume {
         Ok(())
     }
 
+    /// False for a volume that is read-only, closed or seeded.
+    pub(crate) fn has_threads(&self) -> bool {
+        !self.threads.lock().is_empty()
+    }
+
     pub(super) fn stop_threads(&self) {
         let core = &self.core;
         for bell in [&core.committer.bell, &core.cleaner.bell, &core.checkpoint_bell] {

@@ -19,6 +19,11 @@ impl Volume {
         Ok(())
     }
 
+    /// The same when no program has asked for it, so that no further sync is to be expected.
+    pub(crate) fn commit(&self) -> Result<()> {
+        self.core.commit()
+    }
+
     /// Makes everything durable and leaves the volume clean. Later changes fail; the device stays
     /// locked until the volume is dropped.
     pub fn close(&self) -> Result<()> {

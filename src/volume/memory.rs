@@ -13,10 +13,15 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The limit that suits the memory which this process may use.
 pub(super) fn default_limit() -> u64 {
+    usable_memory() / DEFAULT_DIVISOR
+}
+
+/// The lowest of the machine's memory and the limits of this process and its control groups.
+pub(crate) fn usable_memory() -> u64 {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let limits =
         [installed_memory(), cgroup_limit(Path::new("/sys/fs/cgroup"), &groups), process_limit()];
-    limits.into_iter().flatten().min().unwrap_or(u64::MAX) / DEFAULT_DIVISOR
+    limits.into_iter().flatten().min().unwrap_or(u64::MAX)
 }
 
 fn installed_memory() -> Option<u64> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::cleaner::Cleaner;
 use super::committer::Committer;
+use super::staged::Claimed;
 use super::{Core, ScrubCursor, Volume, memory};
 use crate::device::mios::{Mode, Profile};
 use crate::device::queue::Queue;
@@ -24,6 +25,7 @@ use crate::meta::structure;
 use crate::policy::placement::{self, Placement, Setup};
 use crate::policy::victim::{self, Victim};
 use crate::sync::{Mutex, RwLock};
+use crate::units::Ino;
 use crate::zones::budget::Budget;
 use crate::zones::summaries::ChecksumCache;
 use crate::zones::table::{Health, Role};
@@ -174,12 +176,21 @@ impl Volume {
             Some(reason) => core.stay_read_only(reason),
             None if options.read_only => {}
             None => {
-                core.start_writing(options, &report, stale)?;
+                let staged = volume.find_stage()?;
+                core.start_writing(options, &report, stale, staged.as_ref().map(Claimed::claim))?;
+                if let Some(staged) = staged.filter(|_| volume.is_writable()) {
+                    volume.take_in(&staged)?;
+                }
                 core.start_mios(options);
                 if options.seed.is_none() {
                     volume.start_threads()?;
                 }
             }
+        }
+        if !volume.is_writable()
+            && let Err(error) = volume.show_staged()
+        {
+            log::warn!("{error}");
         }
         Ok(volume)
     }
@@ -276,8 +287,14 @@ fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> 
 
 impl Core {
     /// Finishes what a crash left undone and starts a journal. `stale` says that the checkpoint on
-    /// the device is not the metadata.
-    fn start_writing(&self, options: &Options, report: &[ZoneReport], stale: bool) -> Result<()> {
+    /// the device is not the metadata. Of the inodes without a name, only `claim` stays.
+    fn start_writing(
+        &self,
+        options: &Options,
+        report: &[ZoneReport],
+        stale: bool,
+        claim: Option<Ino>,
+    ) -> Result<()> {
         let mut anchors = self.anchors.lock();
         let mut store = self.store.lock();
         if !store.room().has_room_to_start() {
@@ -311,7 +328,8 @@ impl Core {
         }
         let orphans = store.namespace().orphans()?;
         drop((store, anchors));
-        orphans.into_iter().for_each(|ino| self.delete_if_orphan(ino));
+        let unwanted = orphans.into_iter().filter(|&ino| Some(ino) != claim);
+        unwanted.for_each(|ino| self.delete_if_orphan(ino));
         self.commit()
     }
 }

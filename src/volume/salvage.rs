@@ -35,7 +35,9 @@ impl Volume {
         };
         losses.splice(..0, mismatch.map(|why| format!("{why}; reading what is left")));
         let options = Options { read_only: true, ..Options::default() };
-        Ok((Volume::assemble(queue, anchors, metadata, &options)?, losses))
+        let volume = Volume::assemble(queue, anchors, metadata, &options)?;
+        losses.extend(volume.show_staged().err().map(|error| error.to_string()));
+        Ok((volume, losses))
     }
 }
 

@@ -241,7 +241,8 @@ impl Volume {
     }
 
     /// Whether the volume takes changes.
-    pub(crate) fn is_writable(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_writable(&self) -> bool {
         self.core.store.lock().check_writable().is_ok()
     }
 

@@ -1,9 +1,11 @@
-//! The file layer: paths, handles, buffered appends and read-ahead.
+//! The file layer: paths, handles, buffered appends, read-ahead, the data cache and the stage.
 
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod cache;
 mod handles;
+mod kills;
 mod maintenance;
 mod paths;
 

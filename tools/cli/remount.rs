@@ -33,7 +33,7 @@ pub fn run<'a>(
     sync_is_repeated: bool,
 ) -> Result<()> {
     mount_table::at(directory)?.context("not a Zonal mount; check the path")?;
-    let target = Target::mounted(directory)?;
+    let target = Target::served(directory)?;
     let (status, activity): (Status, Activity) =
         (target.ask(&Request::Status)?, target.ask(&Request::Activity)?);
     let shown = statvfs(directory)?.flags();

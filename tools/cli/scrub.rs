@@ -8,7 +8,6 @@ use zonal::check::{self, DamagedFile, Depth, Fate, Progress, Report};
 use zonal::cli::{self, output, progress};
 use zonal::control::Request;
 use zonal::device::Access;
-use zonal::fuse::ioctl::Client;
 use zonal::meta::members;
 use zonal::volume::{ScrubCursor, ScrubStep};
 use zonal::{Error, Status};
@@ -39,8 +38,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 fn scrub(path: &Path) -> Result<Report> {
     let bar = progress::bar("Scrubbing", Some(0));
     let mut show = |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).0);
-    if let Some(daemon) = Target::daemon(path)? {
-        return through_daemon(&daemon, &mut show);
+    if let Some(target) = Target::in_use(path)? {
+        return while_in_use(&target, &mut show);
     }
     match cli::when_free(path, || members::open_device(path, Access::Read, None)) {
         Err(Error::Damaged(problem)) => Ok(Report { problems: vec![problem], ..Report::default() }),
@@ -48,13 +47,13 @@ fn scrub(path: &Path) -> Result<Report> {
     }
 }
 
-fn through_daemon(daemon: &Client, progress: Progress<'_>) -> Result<Report> {
-    let status: Status = daemon.ask(&Request::Status)?;
+fn while_in_use(target: &Target, progress: Progress<'_>) -> Result<Report> {
+    let status: Status = target.ask(&Request::Status)?;
     let mut report = Report { inodes: status.inodes, extents: status.extents, ..Report::default() };
     report.problems.extend(status.last_error.filter(|_| status.state == "read-only"));
     let mut next = Some(ScrubCursor::default());
     while let Some(cursor) = next {
-        let step: ScrubStep = daemon.ask(&Request::Scrub(cursor))?;
+        let step: ScrubStep = target.ask(&Request::Scrub(cursor))?;
         let list = if step.mended { &mut report.repaired } else { &mut report.problems };
         list.extend(step.problems);
         for (inode, (path, lost_bytes)) in step.damaged_files {

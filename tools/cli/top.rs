@@ -49,7 +49,7 @@ struct Sample {
 impl Sample {
     /// The mount is opened anew each time, so that watching it does not keep it busy.
     fn take(path: &Path, with_zones: bool) -> Result<Sample> {
-        let target = Target::mounted(path)?;
+        let target = Target::served(path)?;
         let activity: Option<Activity> = target.ask(&Request::Activity)?;
         Ok(Sample {
             activity: activity.context("the daemon keeps no figures; mount the volume again")?,
@@ -61,7 +61,10 @@ impl Sample {
 
     fn next(&self, path: &Path) -> Result<Sample> {
         let next = Sample::take(path, !self.zones.is_empty())?;
-        ensure!(next.status.pid == self.status.pid, "it was mounted anew; run top again");
+        ensure!(
+            next.status.pid == self.status.pid,
+            "another process has it open now; run top again"
+        );
         Ok(next)
     }
 }

@@ -73,6 +73,10 @@ impl PmemStore {
 impl Storage for PmemStore {
     const BACKEND: Backend = Backend::Pmem;
 
+    fn file(&self) -> Option<&File> {
+        Some(&self.file)
+    }
+
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {
         self.file.read_exact_at(Block::bytes_mut(blocks), self.geometry.byte_offset(at))
     }
@@ -130,7 +134,11 @@ impl Mapping {
         let anywhere = std::ptr::null_mut();
         // SAFETY: the kernel chooses the address, so no existing memory is affected.
         let start = unsafe { libc::mmap(anywhere, bytes, protection, flags, file.as_raw_fd(), 0) };
-        Ok(Mapping { start: Errno::result(start)?.cast(), bytes })
+        let mapping = Mapping { start: Errno::result(start)?.cast(), bytes };
+        // A forked child must not keep the device locked through its copy of the mapping.
+        // SAFETY: the range is this mapping, and the advice changes nothing in this process.
+        Errno::result(unsafe { libc::madvise(start, bytes, libc::MADV_DONTFORK) })?;
+        Ok(mapping)
     }
 
     fn sync(&self) -> io::Result<()> {

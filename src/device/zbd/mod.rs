@@ -210,6 +210,10 @@ impl ZbdStore {
 impl Storage for ZbdStore {
     const BACKEND: Backend = Backend::Zbd;
 
+    fn file(&self) -> Option<&File> {
+        Some(&self.file)
+    }
+
     fn read(&self, at: BlockAddr, blocks: &mut [Block]) -> io::Result<()> {
         self.file.read_exact_at(Block::bytes_mut(blocks), self.geometry.byte_offset(at))
     }

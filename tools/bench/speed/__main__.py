@@ -3,7 +3,6 @@
 import argparse
 import shutil
 import signal
-import statistics
 import subprocess
 import sys
 from collections import defaultdict
@@ -11,8 +10,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import workloads
+from . import plugin, workloads
 from .systems import SYSTEMS, zonal
+from .table import Results, print_table
 from .workloads import Figure, Workload
 
 
@@ -67,19 +67,8 @@ def run_side(mount: Path, workload: Workload) -> list[Figure]:
         shutil.rmtree(folder)
 
 
-def row(step: str, against: str, pairs: list[tuple[Figure, Figure]]) -> str:
-    ratios = [ours.rate / theirs.rate for ours, theirs in pairs]
-    sides = list(zip(*pairs, strict=True))
-    rates = [f"{statistics.median(figure.rate for figure in side):,.0f}" for side in sides]
-    cpu = [f"{statistics.median(f.cpu_microseconds for f in side):.1f}" for side in sides]
-    return (
-        f"| {step} | {against} | {statistics.median(ratios):.2f} "
-        f"| {min(ratios):.2f} to {max(ratios):.2f} | {' / '.join(rates)} | {' / '.join(cpu)} |"
-    )
-
-
 def compare(comparisons: list[Comparison], rounds: int, scratch: Path) -> None:
-    results: dict[tuple[str, str], list[tuple[Figure, Figure]]] = defaultdict(list)
+    results: Results = defaultdict(list)
     with ExitStack() as stack:
         names = {side[0] for each in comparisons for side in (each.ours, each.theirs)}
         mounts = {name: stack.enter_context(SYSTEMS[name](scratch)) for name in sorted(names)}
@@ -92,14 +81,11 @@ def compare(comparisons: list[Comparison], rounds: int, scratch: Path) -> None:
                 ours, theirs = [run_side(mounts[name], work) for name, work in sides][::order]
                 for pair in zip(ours, theirs, strict=True):
                     results[pair[0].step, each.against].append(pair)
-    print("| Workload | Against | Ratio | Spread | Operations a second | CPU µs each |")
-    print("|---|---|---|---|---|---|")
-    for (step, against), pairs in results.items():
-        print(row(step, against, pairs), flush=True)
+    print_table(results)
 
 
 def main() -> None:
-    parts = [*COMPARISONS, "scale"]
+    parts = [*COMPARISONS, *plugin.PARTS, "scale"]
     parser = argparse.ArgumentParser(prog="tools/bench/performance", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts")
     parser.add_argument("--rounds", type=int, default=5, help="default: 5")
@@ -112,9 +98,17 @@ def main() -> None:
         metavar="DIR",
         help="compare with the Zonal programs in DIR instead",
     )
+    parser.add_argument(
+        "--beside",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("LIBRARY", "URI"),
+        help="in the plugin's parts, also run this RocksDB file system; its /db is overwritten",
+    )
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    if comparisons := [COMPARISONS[part] for part in args.only if part != "scale"]:
+    if comparisons := [COMPARISONS[part] for part in args.only if part in COMPARISONS]:
         if args.baseline:
             SYSTEMS["baseline"] = zonal(programs=args.baseline.resolve())
             on_defaults = [each for each in comparisons if each.ours[0] == "zonal"]
@@ -127,6 +121,9 @@ def main() -> None:
                 for each in on_defaults
             ]
         compare(comparisons, args.rounds, args.scratch)
+    if plugin_parts := [part for part in args.only if part in plugin.PARTS]:
+        others = [plugin.Side(library=Path(library), uri=uri) for library, uri in args.beside]
+        print_table(plugin.compare(plugin_parts, others, args.rounds, args.scratch))
     if "scale" in args.only:
         subprocess.run(["scale", args.scratch], check=True, timeout=3600)
 

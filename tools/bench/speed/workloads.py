@@ -48,15 +48,22 @@ def measure(step: str, work: Callable[[], tuple[float, int]], cold: bool = False
     return Figure(step, rate, (busy_seconds() - before) * 1e6 / operations)
 
 
-def db_bench(folder: Path, benchmark: str, *flags: str, keys: int = KEYS) -> tuple[float, int]:
+def db_bench_command(database: Path, benchmark: str, keys: int) -> list[str]:
     existing = not benchmark.startswith("fill")
-    output = run(
-        *("db_bench", f"--db={folder}/db", f"--benchmarks={benchmark}", f"--num={keys}"),
+    return [
+        *("db_bench", f"--db={database}", f"--benchmarks={benchmark}", f"--num={keys}"),
         *("--value_size=800", "--compression_type=none", f"--use_existing_db={int(existing)}"),
-        *flags,
-    )
+    ]
+
+
+def last_benchmark(output: str) -> tuple[float, int]:
+    """Its rate and its number of operations."""
     rate, operations = re.findall(r"(\d+) ops/sec \S+ seconds (\d+) operations", output)[-1]
     return float(rate), int(operations)
+
+
+def db_bench(folder: Path, benchmark: str, *flags: str, keys: int = KEYS) -> tuple[float, int]:
+    return last_benchmark(run(*db_bench_command(folder / "db", benchmark, keys), *flags))
 
 
 def fio(folder: Path, arguments: str) -> tuple[float, int]:

@@ -7,9 +7,9 @@ use zonal::Status;
 use zonal::cli::output::{self, size};
 use zonal::cli::{parse_percent, progress};
 use zonal::control::Request;
-use zonal::fuse::ioctl::Client;
-use zonal::fuse::mount_table;
 use zonal::volume::{Compaction, CompactionStep};
+
+use crate::target::Target;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,20 +22,19 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let target = &args.target;
-    let mounts = mount_table::of(target).unwrap_or_default();
-    let mount = mounts.iter().find(|mount| !mount.is_dead()).map(|mount| &mount.directory);
-    let (before, after) = match mount.or(target.is_dir().then_some(target)) {
-        Some(directory) => Client::open(directory).and_then(|client| {
-            let status = || client.ask(&Request::Status);
-            compact(args, status, |goal| client.ask(&Request::Compact(goal)))
-        }),
+    let named = || target.display().to_string();
+    let (before, after) = match Target::in_use(target).with_context(named)? {
+        Some(in_use) => {
+            let status = || in_use.ask(&Request::Status);
+            compact(args, status, |goal| in_use.ask(&Request::Compact(goal)))
+        }
         None => {
             let volume = super::open_to_write(target, super::open_to_plan(target)?)?;
             let statuses = compact(args, || Ok(volume.status()), |goal| volume.compact(goal));
             statuses.and_then(|statuses| volume.close().map(|()| statuses))
         }
     }
-    .with_context(|| target.display().to_string())?;
+    .with_context(named)?;
     output::fields([
         ("Copied", size(after.gc_bytes - before.gc_bytes)),
         ("Zones emptied", (after.zones_reclaimed - before.zones_reclaimed).to_string()),

@@ -1,0 +1,116 @@
+//! The data cache, which does for a program that embeds a volume what the page cache does on a mount.
+//!
+//! Invariant: a cached block is what the volume has. Only whole blocks are cached, so no append
+//! changes one. Any other change excludes the fetches of its file while it drops the blocks it touched.
+
+mod blocks;
+mod frames;
+mod scans;
+
+use std::ops::Range;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::blocks::{BlockCache, Reason};
+pub use self::scans::Scans;
+use crate::error::Result;
+use crate::units::{BLOCK_BYTES, Ino};
+use crate::volume::{Bytes, Volume};
+
+/// The most that is read from the device at once.
+const MAX_FETCH_BLOCKS: u64 = 256;
+/// A read that is at least this long is taken for part of a scan.
+const LONG_READ_BLOCKS: u64 = 64;
+/// Until the cache is full, a miss fetches the aligned groups of this many blocks around it. A drive
+/// takes little longer for those, and a cache that starts empty with each process warms sooner.
+const WARMING_BLOCKS: u64 = 8;
+
+/// Reads one file through the cache.
+pub struct CachedReader<'a> {
+    pub cache: &'a BlockCache,
+    pub volume: &'a Volume,
+    pub ino: Ino,
+    /// Held exclusively by a change to bytes that the file has already.
+    pub rewriting: &'a RwLock<()>,
+    pub scans: &'a Mutex<Scans>,
+}
+
+impl CachedReader<'_> {
+    /// Reads what the volume has of the file. The count is short only where that ends.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let end = offset.saturating_add(buffer.len() as u64).div_ceil(BLOCK_BYTES);
+        let mut done = 0;
+        loop {
+            done += self.cache.read(self.ino, offset + done as u64, &mut buffer[done..]);
+            if done == buffer.len() {
+                return Ok(done);
+            }
+            let position = offset + done as u64;
+            let (start, fetched) = self.fetch(position / BLOCK_BYTES..end)?;
+            let bytes = fetched.as_slice().get((position - start) as usize..).unwrap_or_default();
+            let length = bytes.len().min(buffer.len() - done);
+            if length == 0 {
+                return Ok(done);
+            }
+            buffer[done..][..length].copy_from_slice(&bytes[..length]);
+            done += length;
+        }
+    }
+
+    /// Brings a range into the cache, as far as speculative blocks have room there.
+    pub fn prefetch(&self, bytes: Range<u64>) -> Result<()> {
+        let mut next = bytes.start / BLOCK_BYTES;
+        let end = bytes.end.div_ceil(BLOCK_BYTES).min(next + self.cache.speculative_blocks() / 2);
+        while let Some(first) = self.cache.first_missing(self.ino, next..end) {
+            let window = self.scans.lock().continue_at(first, self.most_ahead()).unwrap_or(0);
+            next = end.clamp(first + window, first + MAX_FETCH_BLOCKS);
+            self.scans.lock().fetched(&(first..next));
+            let fetched = self.load(first..next, first..first)?;
+            if (fetched.as_slice().len() as u64) < (next - first) * BLOCK_BYTES || next >= end {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Several scans must have room for their windows.
+    fn most_ahead(&self) -> u64 {
+        (self.cache.speculative_blocks() / 8).min(MAX_FETCH_BLOCKS)
+    }
+
+    /// Reads the first of the `missing` blocks or more, and returns their offset and their bytes.
+    fn fetch(&self, missing: Range<u64>) -> Result<(u64, Bytes)> {
+        let Range { start, end } = missing;
+        let needed = start..end.min(start + MAX_FETCH_BLOCKS);
+        let mut scans = self.scans.lock();
+        let (blocks, requested) = match scans.continue_at(start, self.most_ahead()) {
+            Some(window) => (start..needed.end.max(start + window), start..start),
+            None if end - start >= LONG_READ_BLOCKS => (needed.clone(), start..start),
+            None if self.cache.has_room_for(self.ino, start) => {
+                (start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS), missing)
+            }
+            None => (needed.clone(), missing),
+        };
+        scans.fetched(&blocks);
+        drop(scans);
+        match self.load(blocks.clone(), requested.clone()) {
+            // Damage in the blocks around a read must not fail it.
+            Err(_) if blocks != needed => Ok((start * BLOCK_BYTES, self.load(needed, requested)?)),
+            loaded => Ok((blocks.start * BLOCK_BYTES, loaded?)),
+        }
+    }
+
+    /// Reads `blocks` from the volume, and caches them. All but the `requested` ones are speculative.
+    fn load(&self, blocks: Range<u64>, requested: Range<u64>) -> Result<Bytes> {
+        let length_of = |blocks: Range<u64>| ((blocks.end - blocks.start) * BLOCK_BYTES) as usize;
+        let _no_rewriting = self.rewriting.read();
+        let offset = blocks.start * BLOCK_BYTES;
+        let fetched = self.volume.read_bytes(self.ino, offset, length_of(blocks.clone()))?;
+        let bytes = fetched.as_slice();
+        let wanted = bytes.get(length_of(blocks.start..requested.start)..).unwrap_or_default();
+        let wanted = &wanted[..wanted.len().min(length_of(requested.clone()))];
+        self.cache.insert(self.ino, requested.start * BLOCK_BYTES, wanted, Reason::Requested);
+        self.cache.insert(self.ino, offset, bytes, Reason::Speculative);
+        Ok(fetched)
+    }
+}

@@ -1,0 +1,175 @@
+//! Makes each change survive the death of the process by the time that its call returns.
+//!
+//! An append is copied to the [stage](crate::stage), which costs no system call. Any other change is
+//! committed. Invariants:
+//! - An append is staged after it has been buffered. So once the staged files have been flushed and
+//!   committed, every earlier record can be released.
+//! - A file's staged appends continue its durable bytes without a gap.
+//! - A file is not shortened while the stage has appends of it, or they would come back.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::appends::{OpenFile, OpenFiles, Written};
+use crate::error::{Error, Result};
+use crate::stage::Stage;
+use crate::units::Ino;
+use crate::volume::remove_stage;
+
+/// How long an append may stay in the stage alone, where a power cut would lose it.
+const MAX_DELAY: Duration = Duration::from_secs(2);
+
+pub struct Staging {
+    stager: Arc<Stager>,
+    claim: Ino,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+/// What writers and the thread share.
+struct Stager {
+    open: Arc<OpenFiles>,
+    /// `None` once staging has stopped. Every append is committed then.
+    stage: Mutex<Option<Stage>>,
+    /// The thread drains the stage once it holds this much, which leaves writers room to go on.
+    drain_bytes: u64,
+    /// The stage has got its first record, has reached `drain_bytes`, or has gone.
+    changed: Condvar,
+}
+
+impl Staging {
+    pub fn start(open: Arc<OpenFiles>, directory: &Path, bytes: u64) -> Result<Staging> {
+        let stage = Stage::create(directory, bytes, open.volume.device_id()).map_err(|error| {
+            Error::Refused(format!(
+                "cannot create a stage of {bytes} bytes in {directory:?}: {error}"
+            ))
+        })?;
+        let claim = open.volume.claim_stage(&stage).inspect_err(|_| remove_stage(stage.path()))?;
+        let (stage, changed) = (Mutex::new(Some(stage)), Condvar::new());
+        let stager = Arc::new(Stager { open, stage, drain_bytes: bytes / 2, changed });
+        let staging = Staging { stager: stager.clone(), claim, thread: Mutex::new(None) };
+        if stager.open.volume.has_threads() {
+            let builder = std::thread::Builder::new().name("zonal-stage".into());
+            *staging.thread.lock() = Some(builder.spawn(move || stager.drain_when_due())?);
+        }
+        Ok(staging)
+    }
+
+    /// Writes as [`OpenFiles::write`] does.
+    pub fn write(&self, file: &OpenFile, offset: Option<u64>, data: &[u8]) -> Result<Written> {
+        let mut safe_end = file.safe_end.lock();
+        // After an error, nothing is known about the file's end.
+        let was_safe_to = safe_end.take();
+        let written = self.stager.open.write(file, offset, data)?;
+        let (offset, data) = (written.offset, &data[..written.length]);
+        let continues = written.is_append && (offset == 0 || was_safe_to == Some(offset));
+        if !(continues && self.stager.stage(file, offset, data)?) {
+            self.stager.open.flush_before(file, u64::MAX)?;
+            self.stager.open.volume.commit()?;
+        }
+        *safe_end = written.is_append.then_some(offset + data.len() as u64);
+        Ok(written)
+    }
+
+    /// Calls `resize`, which gives a file the length `size`.
+    pub fn resize(
+        &self,
+        file: &OpenFile,
+        size: u64,
+        resize: impl Fn() -> Result<()>,
+    ) -> Result<()> {
+        let mut safe_end = file.safe_end.lock();
+        *safe_end = None;
+        if size < self.stager.open.attr(file.ino)?.size {
+            self.stager.drain()?;
+        }
+        resize()
+    }
+
+    /// Makes all staged appends durable, and removes the stage. After a failure it stays, for
+    /// whoever opens the volume next.
+    pub fn stop(&self) -> Result<()> {
+        // Until the file has gone, nobody may learn that the stage has.
+        let mut guard = self.stager.stage.lock();
+        let Some(stage) = guard.take() else { return Ok(()) };
+        let stored = self.stager.store_staged_files().inspect(|()| remove_stage(stage.path()));
+        drop(guard);
+        self.stager.changed.notify_all();
+        if let Some(thread) = self.thread.lock().take() {
+            // If it has panicked, its work has just been done for it.
+            let _ = thread.join();
+        }
+        stored?;
+        self.stager.open.volume.release(self.claim, 1);
+        self.stager.open.volume.commit()
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        if let Err(error) = self.stop() {
+            log::error!("the last appends stay staged until the volume is opened again: {error}");
+        }
+    }
+}
+
+impl Stager {
+    /// Copies an append to the stage. Returns false if it has to be committed instead.
+    fn stage(&self, file: &OpenFile, offset: u64, data: &[u8]) -> Result<bool> {
+        if data.len() as u64 > self.drain_bytes {
+            return Ok(false);
+        }
+        file.mark_staged();
+        loop {
+            let mut guard = self.stage.lock();
+            let Some(stage) = &mut *guard else { return Ok(false) };
+            let before = stage.used_bytes();
+            if stage.push(file.ino, offset, data) {
+                if before == 0 || (before..stage.used_bytes()).contains(&self.drain_bytes) {
+                    self.changed.notify_one();
+                }
+                return Ok(true);
+            }
+            drop(guard);
+            self.drain()?;
+        }
+    }
+
+    fn store_staged_files(&self) -> Result<()> {
+        self.open.flush_where(OpenFile::is_staged)?;
+        self.open.volume.commit()
+    }
+
+    /// Makes the appends that are staged now durable, and releases their records.
+    fn drain(&self) -> Result<()> {
+        let head = self.stage.lock().as_ref().map(Stage::head);
+        self.store_staged_files()?;
+        if let (Some(stage), Some(head)) = (&mut *self.stage.lock(), head) {
+            stage.release(head);
+        }
+        Ok(())
+    }
+
+    /// The life of the thread. It only does sooner what a writer would do once the stage is full.
+    fn drain_when_due(&self) {
+        let holds_at_most = |bytes: u64| {
+            move |stage: &mut Option<Stage>| stage.as_ref().is_some_and(|s| s.used_bytes() <= bytes)
+        };
+        loop {
+            let mut stage = self.stage.lock();
+            self.changed.wait_while(&mut stage, holds_at_most(0));
+            self.changed.wait_while_for(&mut stage, holds_at_most(self.drain_bytes), MAX_DELAY);
+            if stage.is_none() {
+                return;
+            }
+            drop(stage);
+            // The next write or sync reports a failure to its caller.
+            if self.drain().is_err() {
+                self.changed.wait_while_for(&mut self.stage.lock(), |s| s.is_some(), MAX_DELAY);
+            }
+        }
+    }
+}
