@@ -16,6 +16,16 @@ pub(crate) fn setting(field: &str) -> String {
     }
 }
 
+/// What an error advises: words with flags where there is a command line, and otherwise without.
+pub(crate) fn advice(with_flags: &'static str, without_flags: &'static str) -> &'static str {
+    if cfg!(feature = "cli") { with_flags } else { without_flags }
+}
+
+/// The advice for damage that only a repair which gives up data can mend.
+pub(crate) fn run_repair() -> &'static str {
+    advice("run fsck-zonal -y", "repair it with fsck-zonal")
+}
+
 /// Why a call on a volume failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

@@ -106,6 +106,11 @@ pub fn blocks_for(bytes: u64) -> u64 {
     bytes.div_ceil(BLOCK_BYTES)
 }
 
+/// The bytes in a number of blocks, or `u64::MAX` if there are more.
+pub fn bytes_in(blocks: impl Into<u64>) -> u64 {
+    blocks.into().saturating_mul(BLOCK_BYTES)
+}
+
 /// Parses a size in bytes, such as `4096`, `16m`, `16MiB` or `1.5G`. Units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_lowercase();

@@ -148,8 +148,8 @@ impl Report {
     }
 
     fn recovery(&mut self, recovered: &Recovered) -> Result<()> {
-        let Recovered { metadata, checkpoint, replay, disk_fault, .. } = recovered;
-        self.problems.extend(disk_fault.clone());
+        let Recovered { metadata, checkpoint, replay, stale_device, .. } = recovered;
+        self.problems.extend(stale_device.clone());
         if checkpoint.soundness != Soundness::Sound {
             self.problems
                 .push("a block of the checkpoint is damaged; parity makes up for it".into());

@@ -11,10 +11,11 @@ use crate::device::queue::Queue;
 use crate::device::{Backend, Condition};
 use crate::error::Result;
 use crate::format::anchor::{self, Anchor, ZONES};
-use crate::meta::anchors::{self, Anchors};
+use crate::meta::anchor_copies;
+use crate::meta::anchors::Anchors;
 use crate::units::{Block, ZoneId};
 
-/// What a disk writes whole or not at all. Persistent memory promises only eight bytes.
+/// What a drive writes whole or not at all. Persistent memory promises only eight bytes.
 const SECTOR_BYTES: usize = 512;
 
 pub struct Finding {
@@ -42,7 +43,7 @@ impl fmt::Display for Finding {
 pub fn check(queue: &Queue, anchors: &Anchors) -> Result<Vec<Finding>> {
     let (report, mut findings) = (queue.device().report()?, Vec::new());
     let copies =
-        anchors.each().flat_map(|(tier, own)| [(tier, &own.newest, 0), (tier, &own.newest, 1)]);
+        anchors.each().flat_map(|(tier, newest, _)| [(tier, newest, 0), (tier, newest, 1)]);
     for (tier, newest, index) in copies {
         let zone = anchors.newest.superblock.anchor_zones(tier)[index];
         let is_torn = || {
@@ -51,7 +52,7 @@ pub fn check(queue: &Queue, anchors: &Anchors) -> Result<Vec<Finding>> {
                 && may_be_torn(queue.device().member(tier).backend(), &first[0], newest)
         };
         let is_empty = report[zone.index()].condition == Condition::Empty;
-        let damage = match anchors::read_copy(queue, index, zone) {
+        let damage = match anchor_copies::read_copy(queue, index, zone) {
             Ok(copy) if copy.superblock.uuid != newest.superblock.uuid => {
                 Some("it belongs to another volume".into())
             }

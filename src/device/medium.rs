@@ -214,6 +214,15 @@ impl Medium {
         }
     }
 
+    /// Divides a medium into the zones that it was formatted with. A zoned drive keeps its own.
+    pub fn into_formatted_device(
+        self,
+        recorded: Geometry,
+    ) -> Result<Arc<dyn ZonedDevice>, OpenError> {
+        let geometry = self.geometry().unwrap_or(recorded);
+        self.into_device(geometry)
+    }
+
     /// Divides the medium into zones. The lock lasts as long as the device.
     pub fn into_device(self, geometry: Geometry) -> Result<Arc<dyn ZonedDevice>, OpenError> {
         let Medium { file, access, kind, backend, bytes } = self;

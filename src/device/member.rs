@@ -2,7 +2,7 @@
 
 use super::{Geometry, Tier};
 use crate::counters::Counter;
-use crate::units::ZoneId;
+use crate::units::{BlockAddr, ZoneId};
 
 /// A drive with its own zone limits and its own cache. Most devices are just one.
 #[derive(Clone, Copy, Debug)]
@@ -29,5 +29,10 @@ impl Member {
             byte_counters: &[Counter::DeviceBytes],
             flush_counters: &[Counter::Flushes],
         }
+    }
+
+    /// Where one of its blocks lies, in bytes from the start of the drive.
+    pub fn byte_offset(&self, at: BlockAddr) -> u64 {
+        self.geometry.byte_offset(ZoneId(at.zone.0 - self.first_zone.0).at(at.offset))
     }
 }

@@ -8,9 +8,10 @@ use serde_bytes::ByteBuf;
 use super::checkpoint::CheckpointRef;
 use super::page::{self, Binding, Magic};
 use super::{VERSION, crc32c, item, le, put_le};
+use crate::counters::Counter;
 use crate::device::{Geometry, Tier};
 use crate::error::{Error, Result, ensure_sound};
-use crate::units::{Block, BlockAddr, Lsn, ZoneId};
+use crate::units::{BLOCK_BYTES, Block, BlockAddr, Lsn, ZoneId};
 
 pub const ZONES: [ZoneId; 2] = [ZoneId(0), ZoneId(1)];
 pub const MAGIC: Magic = *b"ZNLA";
@@ -127,12 +128,48 @@ impl Superblock {
         ZONES.map(|zone| ZoneId(first + zone.0))
     }
 
+    /// The fewest streams that a volume on these devices can work with.
+    pub fn fewest_streams(&self) -> u8 {
+        if self.disk().is_some() { 3 } else { 1 }
+    }
+
+    /// Records where the devices are. A volume with one device records no path.
+    pub fn set_paths(&mut self, paths: &[ByteBuf]) {
+        self.members.iter_mut().zip(paths).for_each(|(member, path)| member.path = path.clone());
+    }
+
     pub fn tiers(&self) -> impl Iterator<Item = Tier> + use<> {
         Tier::BOTH.into_iter().take(self.members.len())
     }
 }
 
 impl Anchor {
+    /// The anchor of a new volume, which has no checkpoint yet.
+    pub fn new(superblock: Superblock) -> Anchor {
+        let has_disk = superblock.disk().is_some();
+        let incompatible = if has_disk { HAS_DISK } else { 0 };
+        Anchor {
+            sequence: 0,
+            features: Features { incompatible, ..Features::default() },
+            superblock,
+            current: Root::default(),
+            previous: None,
+            counters: Vec::new(),
+            pairing: has_disk.then(|| Pairing { update: 0, stamps: vec![0] }),
+        }
+    }
+
+    /// The bytes that one copy takes on its device.
+    pub fn stored_bytes(&self) -> u64 {
+        self.encode(ZONES[0]).len() as u64 * BLOCK_BYTES
+    }
+
+    /// Adds to one of the counters that it records.
+    pub fn count(&mut self, counter: Counter, amount: u64) {
+        let total = &mut self.counters[counter as usize];
+        *total = total.wrapping_add(amount);
+    }
+
     pub fn encode(&self, zone: ZoneId) -> Vec<Block> {
         let mut bytes = VERSION.to_le_bytes().to_vec();
         let Features { compatible, read_only_compatible, incompatible } = self.features;

@@ -17,14 +17,15 @@
 //! carry operations out with [`metadata::Metadata::apply`].
 
 pub mod allocator;
+pub mod anchor_copies;
 pub mod anchors;
 pub mod checkpoint;
 mod cow_map;
 pub mod damage;
 mod directory;
-pub mod disk_identity;
 mod file_blocks;
 pub mod footprint;
+pub mod identify;
 pub mod inode;
 pub mod journal;
 pub mod lock;
@@ -41,6 +42,7 @@ pub mod store;
 pub mod structure;
 pub mod transaction;
 pub mod tree;
+pub(crate) mod two_devices;
 mod views;
 pub mod work;
 pub mod zone_file;

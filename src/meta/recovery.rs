@@ -4,16 +4,11 @@ use super::anchors::Anchors;
 use super::checkpoint::{self, Loaded};
 use super::metadata::Metadata;
 use super::replay::{self, Replay};
+use super::two_devices;
+use crate::device::ZoneReport;
 use crate::device::queue::Queue;
-use crate::device::{Tier, ZoneReport};
 use crate::error::{Error, Result};
-use crate::format::data_checksum;
-use crate::format::op::Owner;
-use crate::units::{Block, BlockAddr};
 use crate::zones::table::Role;
-
-/// Fewer wrong blocks than this at the end of a zone are taken for damage.
-const STALE_BLOCKS: usize = 4;
 
 pub struct Recovered {
     pub metadata: Metadata,
@@ -22,8 +17,9 @@ pub struct Recovered {
     pub checkpoint: Loaded,
     /// `None` if the volume was closed cleanly.
     pub replay: Option<Replay>,
-    /// Why the hard disk must not be written to. The metadata is whole, and reads are verified.
-    pub disk_fault: Option<String>,
+    /// Says which device lacks flushed blocks, and must not be written to.
+    /// The metadata is whole, and reads are verified.
+    pub stale_device: Option<String>,
 }
 
 /// Reads the anchors of a device that has just been opened.
@@ -51,14 +47,7 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         Ok(replay)
     });
     let replay = replay.transpose().map_err(within("journal"))?;
-    let behind =
-        queue.device().pair().filter(|_| replay.is_some() && disk_is_behind(queue, &metadata));
-    let disk_fault = behind.map(|pair| {
-        format!(
-            "the disk {} is stale or damaged: it lacks the last blocks that were flushed to it",
-            pair.disk_path
-        )
-    });
+    let stale_device = replay.as_ref().and_then(|_| two_devices::find_stale(queue, &metadata));
 
     // Counters only rise, and the anchor's may be later than the last commit's.
     metadata.counters.resize(metadata.counters.len().max(anchor.counters.len()), 0);
@@ -67,32 +56,7 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         .iter_mut()
         .zip(&anchor.counters)
         .for_each(|(total, &other)| *total = other.max(*total));
-    Ok(Recovered { metadata, report, checkpoint, replay, disk_fault })
-}
-
-/// Anchors cannot show that the disk is a copy made since the last checkpoint. The end of an open
-/// zone does: what the replay kept was flushed or verified, so no power cut explains its absence.
-/// Damage to those blocks looks the same.
-fn disk_is_behind(queue: &Queue, metadata: &Metadata) -> bool {
-    let open =
-        metadata.zones.owners().iter().filter(|&(&id, _)| {
-            (queue.tier(id), metadata.zones[id].role) == (Tier::Disk, Role::Open)
-        });
-    open.into_iter().any(|(zone, owners)| {
-        let is_live = |&(at, Owner { ino, block, .. }): &(BlockAddr, &Owner)| {
-            metadata
-                .tree
-                .extents(*ino, *block..block.saturating_add(1))
-                .any(|extent| extent.address() == Some(at))
-        };
-        let is_wrong = |&(at, owner): &(BlockAddr, &Owner)| {
-            let mut data = Block::zeroed_vec(1);
-            queue.read(at, &mut data).is_ok()
-                && data_checksum(owner.ino, owner.block, &data[0]) != owner.checksum
-        };
-        let blocks = owners.iter().enumerate().map(|(n, owner)| (zone.at(n as u32), owner));
-        blocks.rev().filter(is_live).take(STALE_BLOCKS).filter(is_wrong).count() == STALE_BLOCKS
-    })
+    Ok(Recovered { metadata, report, checkpoint, replay, stale_device })
 }
 
 fn within(part: &str) -> impl Fn(Error) -> Error {

@@ -23,8 +23,8 @@ mod census;
 mod cleaner;
 mod committer;
 mod compact;
-mod disk;
 mod durability;
+mod extent_info;
 mod health;
 mod holds;
 mod identity;
@@ -32,19 +32,24 @@ mod lifetimes;
 mod memory;
 mod mkfs;
 mod names;
+mod new_superblock;
 mod open;
 mod option_text;
+mod options;
 mod overflow;
 mod read;
 mod reshape;
 mod salvage;
 mod saved_counters;
 mod scrub;
+mod space;
 mod staged;
 mod status;
 mod target;
+mod two_devices;
 mod write;
 mod xattr;
+mod zone_info;
 
 use crate::format::summary::ZoneLayout;
 use crate::sync::{JoinHandle, Mutex, RwLock};
@@ -53,20 +58,23 @@ use std::sync::{Arc, OnceLock};
 pub use self::attributes::{Attr, SetAttr};
 pub use self::census::{Cohort, Holder};
 pub use self::compact::{Compaction, CompactionStep};
+pub use self::extent_info::ExtentInfo;
 pub(crate) use self::memory::usable_memory;
-pub use self::mkfs::FormatOptions;
 pub use self::names::{DirEntry, NewInode, RenameMode};
-pub use self::open::Options;
+pub use self::options::{FormatOptions, Options};
 pub(crate) use self::overflow::FileEnd;
 pub(crate) use self::read::Bytes;
 pub use self::read::Seek;
 pub use self::reshape::{Reshape, Reshaped};
 pub use self::scrub::{ScrubCursor, ScrubReport, ScrubStep};
+pub use self::space::Space;
 pub(crate) use self::staged::remove_stage;
-pub use self::status::{ExtentInfo, HddStatus, Space, Status, ZoneInfo};
+pub use self::status::Status;
+pub use self::two_devices::HddStatus;
 pub use self::write::Allocate;
 pub(crate) use self::write::WriteMode;
 pub use self::xattr::XattrMode;
+pub use self::zone_info::ZoneInfo;
 use crate::device::queue::Queue;
 use crate::format::anchor::Superblock;
 use crate::meta::anchors::Anchors;
@@ -105,7 +113,7 @@ struct Core {
     holds: holds::Holds,
     memory_warning: memory::LimitWarning,
     checkpoint_bell: bell::Bell,
-    device_threads: disk::DeviceThreads,
+    device_threads: two_devices::DeviceThreads,
     /// Why the volume could not be opened for writing.
     read_only_reason: OnceLock<String>,
     /// Damage to the superblock, the checkpoint or the journal, by the step of a scrub that finds

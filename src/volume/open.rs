@@ -1,115 +1,35 @@
 //! Opening a volume: recovery, and making the device and the metadata agree.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
+
+use serde_bytes::ByteBuf;
 
 use super::cleaner::Cleaner;
 use super::committer::Committer;
+use super::options::{Options, rng};
 use super::staged::Claimed;
-use super::{Core, ScrubCursor, Volume, memory};
-use crate::device::mios::{Mode, Profile};
+use super::{Core, ScrubCursor, Volume, memory, two_devices};
 use crate::device::queue::Queue;
-use crate::device::{Access, Backend, Condition, Tier, ZoneReport, ZonedDevice};
-use crate::error::{Error, Result};
+use crate::device::{Access, Condition, Tier, ZoneReport, ZonedDevice};
+use crate::error::{Error, Result, advice, run_repair};
 use crate::format::anchor::Root;
 use crate::format::page::Soundness;
 use crate::gc::Collector;
 use crate::meta::allocator::Limits;
 use crate::meta::anchors::Anchors;
 use crate::meta::lock::StoreLock;
-use crate::meta::members::{Members, Paths};
+use crate::meta::members::Members;
 use crate::meta::metadata::Metadata;
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::store::Store;
 use crate::meta::structure;
-use crate::policy::placement::{self, Placement, Setup};
-use crate::policy::victim::{self, Victim};
+use crate::policy::placement::Setup;
 use crate::sync::{Mutex, RwLock};
 use crate::units::Ino;
 use crate::zones::budget::Budget;
 use crate::zones::summaries::ChecksumCache;
 use crate::zones::table::{Health, Role};
-
-/// How to open a volume.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// Writes nothing to the device, not even to recover. Other readers may share an image file.
-    pub read_only: bool,
-    /// The placement policy's name. The default is `bit`.
-    pub placement: String,
-    /// The victim policy's name. The default is `cbe`.
-    pub victim: String,
-    /// Gives freed zones back to the storage beneath, which makes an image file sparse again.
-    pub discard: bool,
-    /// The most memory for checksums of file data, in bytes. The default is 128 MiB.
-    pub cache_bytes: u64,
-    /// The most memory for metadata, in bytes. Beyond it, whatever adds a name or an attribute
-    /// fails with [`Error::NoSpace`]. A volume that holds more already still opens. The default is
-    /// a quarter of the machine's memory, or of the process's limit or its control group's if lower.
-    pub memory_bytes: Option<u64>,
-    /// Where the volume's hard disk is, if not where it was last seen. Opening for writing records it.
-    pub hdd: Option<PathBuf>,
-    /// How MIOS steers writes to the hard disk. It stays off without the disk's profile, `bcw`.
-    #[doc(hidden)]
-    pub mios: Option<Mode>,
-    #[doc(hidden)]
-    pub bcw: Option<Profile>,
-    #[doc(hidden)]
-    pub backend: Option<Backend>,
-    /// Runs no background threads and draws no entropy, so that the same calls give the same I/O.
-    #[doc(hidden)]
-    pub seed: Option<u64>,
-}
-
-impl Default for Options {
-    fn default() -> Options {
-        Options {
-            read_only: false,
-            placement: "bit".into(),
-            victim: "cbe".into(),
-            discard: false,
-            cache_bytes: 128 << 20,
-            memory_bytes: None,
-            hdd: None,
-            mios: None,
-            bcw: None,
-            backend: None,
-            seed: None,
-        }
-    }
-}
-
-impl Options {
-    /// Checks the policies' names, which opening does too.
-    pub(crate) fn check(&self) -> Result<()> {
-        let any_device =
-            Setup { zone_blocks: 256, device_blocks: 1 << 16, streams: 2, classes: None };
-        self.make_placement(&any_device)?;
-        self.make_victim().map(drop)
-    }
-
-    fn make_placement(&self, setup: &Setup) -> Result<Box<dyn Placement>> {
-        placement::by_name(&self.placement, setup)
-            .ok_or_else(|| unknown("placement", &self.placement, placement::NAMES))
-    }
-
-    fn make_victim(&self) -> Result<Box<dyn Victim>> {
-        victim::by_name(&self.victim).ok_or_else(|| unknown("victim", &self.victim, victim::NAMES))
-    }
-}
-
-fn unknown(kind: &str, name: &str, names: &[&str]) -> Error {
-    Error::invalid(format!("unknown {kind} policy {name:?}; choose one of {}", names.join(", ")))
-}
-
-/// A generator whose output nobody who cannot read the device can guess, unless it is seeded.
-pub(super) fn rng(seed: Option<u64>) -> fastrand::Rng {
-    fastrand::Rng::with_seed(seed.unwrap_or_else(|| {
-        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-        high ^ low
-    }))
-}
 
 impl Volume {
     /// Opens the volume on an image file, a block device or a DAX file, recovering it if need be.
@@ -117,36 +37,35 @@ impl Volume {
     pub fn open(device: impl AsRef<Path>, options: &Options) -> Result<Volume> {
         options.check()?;
         let access = if options.read_only { Access::Read } else { Access::Write };
-        let mut members =
-            Members::open(device.as_ref(), access, options.backend, options.hdd.as_deref())?;
-        let paths = members.paths.take();
-        Volume::open_at(members.into_device()?, paths, options)
+        let members =
+            Members::open(device.as_ref(), access, options.backend, options.second_path())?;
+        let paths = members.paths_to_record();
+        Volume::open_at(members.into_device()?, &paths, options)
     }
 
     #[doc(hidden)]
     pub fn open_device(device: Arc<dyn ZonedDevice>, options: &Options) -> Result<Volume> {
-        Volume::open_at(device, None, options)
+        Volume::open_at(device, &[], options)
     }
 
     fn open_at(
         device: Arc<dyn ZonedDevice>,
-        paths: Option<Paths>,
+        paths: &[ByteBuf],
         options: &Options,
     ) -> Result<Volume> {
-        if options.mios.is_some() && device.pair().is_none() {
-            return Err(Error::invalid("the volume has no hard disk; leave mios out"));
-        }
+        two_devices::check_options(options, &*device)?;
         let queue = Arc::new(Queue::new(device));
         let mut anchors = recovery::read_anchors(&queue).map_err(suggest_fsck)?;
-        let members = anchors.newest.superblock.members.iter_mut();
-        members.zip(paths.into_iter().flatten()).for_each(|(member, path)| member.path = path);
+        anchors.newest.superblock.set_paths(paths);
         let recovered = recovery::recover(&queue, &anchors).map_err(suggest_fsck)?;
         if let Some(flaw) = structure::check(&recovered.metadata).first() {
             return Err(suggest_fsck(Error::damaged(format!("the volume is damaged: {flaw}"))));
         }
-        if let Some(fault) = recovered.disk_fault.as_ref().filter(|_| !options.read_only) {
+        if let Some(fault) = recovered.stale_device.as_ref().filter(|_| !options.read_only) {
+            let read_only = advice("mount with -o ro", "open it read-only");
             return Err(Error::damaged(format!(
-                "{fault}; attach the volume's own, mount with -o ro, or run fsck-zonal -y"
+                "{fault}; attach the volume's own, {read_only}, or {}",
+                run_repair()
             )));
         }
         let reason = read_only_reason(&anchors, &recovered);
@@ -158,13 +77,13 @@ impl Volume {
                 replay.commits
             );
         }
-        let mended = checkpoint.soundness != Soundness::Sound;
-        let stale = replay.is_some() || mended || !checkpoint.miscounted.is_empty();
+        let used_parity = checkpoint.soundness != Soundness::Sound;
+        let needs_checkpoint = replay.is_some() || used_parity || !checkpoint.miscounted.is_empty();
         queue.counters.carry_over(&metadata.counters);
 
         let volume = Volume::assemble(queue, anchors, metadata, options)?;
         let core = &volume.core;
-        if mended {
+        if used_parity {
             let problem = "a block of the checkpoint is damaged, and parity made up for it";
             let sequence = core.anchors.lock().newest.sequence;
             core.report(problem.into());
@@ -177,11 +96,16 @@ impl Volume {
             None if options.read_only => {}
             None => {
                 let staged = volume.find_stage()?;
-                core.start_writing(options, &report, stale, staged.as_ref().map(Claimed::claim))?;
+                core.start_writing(
+                    options,
+                    &report,
+                    needs_checkpoint,
+                    staged.as_ref().map(Claimed::claim),
+                )?;
                 if let Some(staged) = staged.filter(|_| volume.is_writable()) {
                     volume.take_in(&staged)?;
                 }
-                core.start_mios(options);
+                core.configure_devices(options);
                 if options.seed.is_none() {
                     volume.start_threads()?;
                 }
@@ -195,7 +119,7 @@ impl Volume {
         Ok(volume)
     }
 
-    /// A volume that takes no changes yet.
+    /// Builds a volume that takes no changes yet.
     pub(super) fn assemble(
         queue: Arc<Queue>,
         anchors: Anchors,
@@ -249,7 +173,7 @@ impl Volume {
 
 fn policy_setup(budget: &Budget) -> Setup {
     let (zone_blocks, device_blocks) = (budget.layout.data_blocks, budget.device_blocks());
-    let streams = budget.streams_on(Tier::Fast).max(budget.streams_on(Tier::Disk));
+    let streams = Tier::BOTH.map(|tier| budget.streams_on(tier)).into_iter().fold(0, u8::max);
     Setup { zone_blocks, device_blocks, streams, classes: None }
 }
 
@@ -267,10 +191,11 @@ fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> 
     let mut anchor_zones = superblock.tiers().flat_map(|tier| superblock.anchor_zones(tier));
     if let Some(at) = recovered.replay.as_ref().and_then(|replay| replay.damage) {
         Some(format!(
-            "the journal is damaged at {at}, so the volume is read-only; run fsck-zonal -y"
+            "the journal is damaged at {at}, so the volume is read-only; {}",
+            run_repair()
         ))
-    } else if let Some(fault) = &recovered.disk_fault {
-        Some(format!("{fault}, so the volume is read-only; run fsck-zonal -y"))
+    } else if let Some(fault) = &recovered.stale_device {
+        Some(format!("{fault}, so the volume is read-only; {}", run_repair()))
     } else if unknown_features != 0 {
         Some(format!(
             "the volume has features that this program can only read ({unknown_features:#x}); \
@@ -286,13 +211,14 @@ fn read_only_reason(anchors: &Anchors, recovered: &Recovered) -> Option<String> 
 }
 
 impl Core {
-    /// Finishes what a crash left undone and starts a journal. `stale` says that the checkpoint on
-    /// the device is not the metadata. Of the inodes without a name, only `claim` stays.
+    /// Finishes what a crash left undone and starts a journal. `needs_checkpoint` says that the
+    /// checkpoint on the device is damaged, or differs from the metadata in memory. Of the inodes
+    /// without a name, only `claim` stays.
     fn start_writing(
         &self,
         options: &Options,
         report: &[ZoneReport],
-        stale: bool,
+        needs_checkpoint: bool,
         claim: Option<Ino>,
     ) -> Result<()> {
         let mut anchors = self.anchors.lock();
@@ -313,7 +239,7 @@ impl Core {
         self.queue.park(left_active.map(|((id, zone), _)| (id, is_needed(zone.role))))?;
         anchors.catch_up(&self.queue)?;
         let switched = store.adopt_policies(&options.placement, &options.victim);
-        if stale || switched || store.checkpoint_is_misplaced() {
+        if needs_checkpoint || switched || store.checkpoint_is_misplaced() {
             let pending = store.begin_checkpoint();
             drop(store);
             self.anchor(&mut anchors, pending)?;

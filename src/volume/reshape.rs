@@ -8,14 +8,16 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::mkfs::check_settings;
-use super::{Options, Status, Volume};
-use crate::device::{Access, Condition, Geometry, Tier, ZonedDevice};
-use crate::error::{Error, Result, setting};
+use serde_bytes::ByteBuf;
+
+use super::new_superblock::check_settings;
+use super::{Options, Status, Volume, two_devices};
+use crate::device::{Access, Condition, Geometry, ZonedDevice};
+use crate::error::{Error, Result, advice, setting};
 use crate::format::anchor::Superblock;
 use crate::format::geometry;
 use crate::meta::allocator::Need;
-use crate::meta::members::{Members, Paths};
+use crate::meta::members::Members;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, ZoneId};
 use crate::zones::budget::{self, Budget};
@@ -24,9 +26,10 @@ use crate::zones::table::ZoneTable;
 /// What to change in a superblock. What is `None` stays.
 #[derive(Clone, Debug, Default)]
 pub struct Reshape {
-    /// Of the last device.
+    /// The number of zones on the last device.
     pub zones: Option<u32>,
-    pub paths: Option<Paths>,
+    /// Where the devices are. If it is empty, the recorded paths stay.
+    pub paths: Vec<ByteBuf>,
     pub label: Option<Vec<u8>>,
     pub reserve_percent: Option<u8>,
 }
@@ -42,30 +45,20 @@ impl Volume {
     /// Extends a closed volume to `size` bytes, or over all of its device, and returns its new status.
     /// An image file is made that long. Of two devices, it is the hard disk that grows.
     pub fn grow(path: &Path, size: Option<u64>) -> Result<Status> {
-        let has_disk = Members::open(path, Access::Write, None, None)?.disk.is_some();
-        let tier = if has_disk { Tier::Disk } else { Tier::Fast };
-        Ok(Volume::grow_device(path, size.map(|size| (tier, size)), false)?.after)
+        Ok(Volume::grow_last_device(path, size, false)?.after)
     }
 
-    /// As [`Volume::grow`]. An image file is preallocated unless `sparse`. Of two devices only the
-    /// disk can grow, since its zones are numbered after the other's.
-    #[doc(hidden)]
-    pub fn grow_device(path: &Path, size: Option<(Tier, u64)>, sparse: bool) -> Result<Reshaped> {
+    /// As [`Volume::grow`]. An image file is preallocated unless `sparse`.
+    pub(super) fn grow_last_device(
+        path: &Path,
+        size: Option<u64>,
+        sparse: bool,
+    ) -> Result<Reshaped> {
         let open = || Members::open(path, Access::Write, None, None);
         let mut members = open()?;
-        match (size, members.disk.is_some()) {
-            (Some((Tier::Fast, _)), true) => {
-                return Err(Error::invalid(
-                    "only the hard disk of a pair can grow; use --hdd-size",
-                ));
-            }
-            (Some((Tier::Disk, _)), false) => {
-                return Err(Error::invalid("the volume has no hard disk; use --size"));
-            }
-            _ => {}
-        }
-        let (old, medium) = (last_geometry(&mut members.superblock).to_owned(), members.last());
-        let (has, size) = (medium.bytes(), size.map_or(medium.bytes(), |(_, size)| size));
+        let old = *last_geometry(&mut members.superblock);
+        let (medium, medium_path) = members.last();
+        let (has, size) = (medium.bytes(), size.unwrap_or(medium.bytes()));
         let zones = match medium.geometry() {
             Some(real) if size == has => real.zones,
             _ => (size / (u64::from(old.zone_size) * BLOCK_BYTES)).try_into().unwrap_or(u32::MAX),
@@ -77,15 +70,14 @@ impl Volume {
                     "the device has only {has} bytes; enlarge it first, or leave the size out"
                 )));
             }
-            let disk = members.disk.as_ref().and_then(|(_, path)| path.metadata().ok());
-            let image = disk.map_or_else(|| path.metadata(), Ok)?;
+            let image = medium_path.metadata()?;
             let sparse = sparse || image.blocks() * 512 < image.len();
             // Whatever can be refused is refused before the file changes.
-            inspect(&members.into_device()?, None)?.plan(&change)?;
+            open_read_only(&members.into_device()?, None)?.plan(&change)?;
             members = open()?;
-            let medium = members.last();
+            let (medium, _) = members.last();
             medium.resize(size.max(medium.bytes()), sparse).map_err(|error| {
-                let or_sparse = if cfg!(feature = "cli") { " or use --sparse" } else { "" };
+                let or_sparse = advice(" or use --sparse", "");
                 Error::Refused(format!(
                     "cannot make the image {size} bytes long ({error}); lower the size{or_sparse}"
                 ))
@@ -96,11 +88,11 @@ impl Volume {
         Volume::reshape(members.into_device()?, &change, None)
     }
 
-    /// Changes a volume's label or reserve, and records where its hard disk is.
+    /// Changes a volume's label or reserve, and records where its devices are.
     #[doc(hidden)]
-    pub fn tune(path: &Path, change: &Reshape, hdd: Option<&Path>) -> Result<Reshaped> {
-        let mut members = Members::open(path, Access::Write, None, hdd)?;
-        let change = Reshape { paths: members.paths.take(), ..change.clone() };
+    pub fn tune(path: &Path, change: &Reshape, second_path: Option<&Path>) -> Result<Reshaped> {
+        let members = Members::open(path, Access::Write, None, second_path)?;
+        let change = Reshape { paths: members.paths_to_record(), ..change.clone() };
         Volume::reshape(members.into_device()?, &change, None)
     }
 
@@ -111,7 +103,7 @@ impl Volume {
         change: &Reshape,
         seed: Option<u64>,
     ) -> Result<Reshaped> {
-        let found = inspect(&device, seed)?;
+        let found = open_read_only(&device, seed)?;
         let (before, superblock) = (found.status(), found.plan(change)?);
         if superblock == found.core.superblock {
             return Ok(Reshaped { after: before.clone(), before });
@@ -129,7 +121,7 @@ impl Volume {
             }
         }
         let volume = Volume::open_device(device.clone(), &options)?;
-        volume.check_unobstructed()?;
+        volume.check_not_forced_read_only()?;
         volume.close()?;
         let mut anchors = volume.core.anchors.lock();
         anchors.newest.superblock = superblock;
@@ -137,7 +129,7 @@ impl Volume {
         anchors.update(&volume.core.queue, root)?;
         drop(anchors);
         drop(volume);
-        Ok(Reshaped { before, after: inspect(&device, seed)?.status() })
+        Ok(Reshaped { before, after: open_read_only(&device, seed)?.status() })
     }
 
     /// Options to write with the policies last used, since a change of placement forgets all that
@@ -150,9 +142,9 @@ impl Volume {
         if options.check().is_ok() { options } else { Options::default() }
     }
 
-    /// Fails, saying why, if the volume cannot be written however it is opened.
+    /// Checks that no damage or unknown feature keeps the volume from being opened for writing.
     #[doc(hidden)]
-    pub fn check_unobstructed(&self) -> Result<()> {
+    pub fn check_not_forced_read_only(&self) -> Result<()> {
         self.core
             .read_only_reason
             .get()
@@ -166,14 +158,13 @@ impl Volume {
         new.label = change.label.clone().map_or(new.label, Into::into);
         new.reserve_percent = change.reserve_percent.unwrap_or(old.reserve_percent);
         check_settings(&new.label, new.reserve_percent)?;
-        let paths = change.paths.iter().flatten().cloned();
-        new.members.iter_mut().zip(paths).for_each(|(member, path)| member.path = path);
+        new.set_paths(&change.paths);
         let last = last_geometry(&mut new);
         if change.zones.is_some_and(|zones| zones < last.zones) {
             return Err(Error::invalid(format!(
                 "the {} spans {} bytes and cannot shrink; back the volume up and restore it to a \
                  smaller one",
-                if old.disk().is_some() { "disk" } else { "volume" },
+                two_devices::part_that_grows(old),
                 last.bytes()
             )));
         }
@@ -182,7 +173,7 @@ impl Volume {
         if new == *old {
             return Ok(new);
         }
-        self.check_unobstructed()?;
+        self.check_not_forced_read_only()?;
         check_zone_count(&new.geometry())?;
         let mut report = self.core.queue.device().report()?;
         report.truncate(zones as usize);
@@ -192,7 +183,7 @@ impl Volume {
             // A larger volume gets the streams that mkfs would give it, if it can afford them.
             let mut candidates = old.streams..=budget::streams_for(&new.members).max(old.streams);
             let streams = candidates.rfind(|&streams| {
-                gains(
+                is_worth_growing(
                     &store,
                     &Budget::new(&Superblock { streams, ..new.clone() }),
                     retired,
@@ -221,7 +212,7 @@ fn last_geometry(superblock: &mut Superblock) -> &mut Geometry {
     &mut superblock.members.last_mut().expect("a volume has a device").geometry
 }
 
-fn inspect(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {
+fn open_read_only(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {
     Volume::open_device(device.clone(), &Options { read_only: true, seed, ..Options::default() })
 }
 
@@ -238,7 +229,7 @@ fn check_zone_count(geometry: &Geometry) -> Result<()> {
 
 /// Whether a budget with `added` more zones leaves users more space and GC no fewer spare zones.
 /// More zones make for a longer checkpoint and journal, which can outweigh a few of them.
-fn gains(store: &Store, new: &Budget, retired: u64, added: u32) -> bool {
+fn is_worth_growing(store: &Store, new: &Budget, retired: u64, added: u32) -> bool {
     let bytes = store.namespace().totals().checkpoint_bytes();
     let metadata = |budget: &Budget| {
         let bytes = bytes + budget.unadmitted_bytes();

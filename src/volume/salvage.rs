@@ -9,19 +9,24 @@ use crate::device::queue::Queue;
 use crate::error::{Error, Result, ensure_sound};
 use crate::meta::anchors::Anchors;
 use crate::meta::metadata::Metadata;
-use crate::meta::{members, recovery, structure};
+use crate::meta::{recovery, structure, two_devices};
 
 impl Volume {
     /// Opens a volume read-only. If its metadata is damaged, shows it as a repair would leave it,
-    /// and lists the damage and the files that have lost their names to it. A hard disk that is missing
-    /// or stale counts as damage.
+    /// and lists the damage and the files that have lost their names to it. A device that is
+    /// missing or stale counts as damage.
     #[doc(hidden)]
-    pub fn open_remains(path: &Path, hdd: Option<&Path>) -> Result<(Volume, Vec<String>)> {
-        let (device, absence) = members::open_remains(path, hdd)?;
+    pub fn open_for_salvage(
+        path: &Path,
+        second_path: Option<&Path>,
+    ) -> Result<(Volume, Vec<String>)> {
+        let (device, absence) = two_devices::open_for_salvage(path, second_path)?;
         let queue = Arc::new(Queue::new(device));
         let (anchors, mismatch) = match recovery::read_anchors(&queue) {
             Ok(anchors) => (anchors, None),
-            Err(error) => (Anchors::read_fast(&queue)?, absence.or(Some(error.to_string()))),
+            Err(error) => {
+                (Anchors::read_first_device(&queue)?, absence.or(Some(error.to_string())))
+            }
         };
         let (metadata, mut losses) = match whole_metadata(&queue, &anchors) {
             Ok(metadata) => (metadata, Vec::new()),
@@ -46,7 +51,7 @@ fn whole_metadata(queue: &Queue, anchors: &Anchors) -> Result<Metadata> {
     if let Some(flaw) = structure::check(&recovered.metadata).first() {
         return Err(Error::damaged(format!("the tree is damaged: {flaw}")));
     }
-    if let Some(fault) = recovered.disk_fault {
+    if let Some(fault) = recovered.stale_device {
         return Err(Error::damaged(fault));
     }
     let whole = recovered.replay.is_none_or(|replay| replay.damage.is_none());

@@ -138,10 +138,10 @@ impl Core {
             ScrubCursor::Superblock => {
                 match Anchors::read(&self.queue) {
                     Ok(found) => {
-                        anchors.note_faults(&found);
-                        let faults = found.each().flat_map(|(tier, of_device)| {
+                        anchors.adopt_faults(&found);
+                        let faults = found.each().flat_map(|(tier, _, copies)| {
                             let zones = self.superblock.anchor_zones(tier);
-                            zones.into_iter().zip(of_device.faults.clone())
+                            zones.into_iter().zip(copies.faults.clone())
                         });
                         step.problems.extend(faults.filter_map(|(zone, fault)| {
                             Some(format!("the superblock in zone {zone} is damaged: {}", fault?))

@@ -7,23 +7,20 @@ use super::FormatOptions;
 use crate::device::{Access, Geometry, Medium, ZonedDevice, signatures};
 use crate::error::{Error, Result, setting};
 use crate::format::geometry::{self, MIN_ZONE_BYTES};
-use crate::meta::anchors;
+use crate::meta::identify::identify;
+use crate::meta::two_devices;
 use crate::units::{BLOCK_BYTES, Block};
 
 /// The default zone size is the largest power of two that gives this many zones.
 const DEFAULT_ZONES: u64 = 512;
-const MAX_DEFAULT_ZONE_BYTES: u64 = 256 << 20;
-/// A pair's zones are made larger while it has more than this many, as long as its fast device
-/// keeps [`FEW_FAST_ZONES`].
-const MANY_ZONES: u64 = 1 << 16;
-const FEW_FAST_ZONES: u64 = 64;
+pub(super) const MAX_DEFAULT_ZONE_BYTES: u64 = 256 << 20;
 
 pub(super) struct Target<'a> {
     pub path: &'a Path,
     /// `None` for an image file that has yet to be created.
     medium: Option<Medium>,
-    size: u64,
-    /// The size_field that sets the size, for messages.
+    pub size: u64,
+    /// The field of the options that sets the size, for messages.
     size_field: &'static str,
     created: bool,
 }
@@ -34,18 +31,19 @@ impl<'a> Target<'a> {
         let medium = path.try_exists()?.then(|| Medium::open(path, Access::Write, None));
         let medium = medium.transpose()?;
         let has = medium.as_ref().map_or(0, Medium::bytes);
+        let size_setting = setting(size_field);
         let problem = match (&medium, size) {
-            (None, None) => format!("no such file; give {size_field} to create an image"),
+            (None, None) => format!("no such file; give {size_setting} to create an image"),
             (None, _) if path.starts_with("/dev") && !path.starts_with("/dev/shm") => {
                 "no such device; check the path".into()
             }
             (Some(medium), Some(size)) if medium.geometry().is_some() && size != has => {
-                format!("this zoned device fixes {size_field} at {has}; leave it out")
+                format!("this zoned device fixes {size_setting} at {has}; leave it out")
             }
             (Some(medium), Some(size)) if size > has && !medium.is_image() => {
-                format!("the device has only {has} bytes; lower {size_field}")
+                format!("the device has only {has} bytes; lower {size_setting}")
             }
-            (Some(_), None) if has == 0 => format!("the file is empty; give {size_field}"),
+            (Some(_), None) if has == 0 => format!("the file is empty; give {size_setting}"),
             _ => {
                 return Ok(Target {
                     path,
@@ -59,7 +57,8 @@ impl<'a> Target<'a> {
         Err(Error::Invalid(problem))
     }
 
-    fn real_geometry(&self) -> Option<Geometry> {
+    /// The zones of a zoned drive.
+    pub fn real_geometry(&self) -> Option<Geometry> {
         self.medium.as_ref()?.geometry()
     }
 
@@ -75,10 +74,10 @@ impl<'a> Target<'a> {
         if medium.is_blank()? {
             return Ok(());
         }
-        let is_disk = anchors::identify(medium).is_ok_and(|found| found.superblock.member != 0);
-        let whose = if is_disk { ", as the hard disk of a Zonal volume" } else { "" };
+        let role =
+            identify(medium).map_or("", |found| two_devices::describe_role(&found.superblock));
         Err(Error::Refused(format!(
-            "it already holds data{whose}; use {} to overwrite it",
+            "it already holds data{role}; use {} to overwrite it",
             setting("force")
         )))
     }
@@ -135,44 +134,7 @@ impl<'a> Target<'a> {
     }
 }
 
-/// Options that give both devices of a pair the same zones: a zoned drive's, if either is one.
-pub(super) fn shared_zones(
-    fast: &Target<'_>,
-    disk: &Target<'_>,
-    options: &FormatOptions,
-) -> Result<FormatOptions> {
-    let bytes = |blocks| u64::from(blocks) * BLOCK_BYTES;
-    let zones = |target: &Target<'_>| {
-        target.real_geometry().map(|real| (bytes(real.zone_size), bytes(real.zone_capacity)))
-    };
-    let mut shared = options.clone();
-    match (zones(fast), zones(disk)) {
-        (Some(fast), Some(disk)) if fast != disk => {
-            return Err(Error::invalid(
-                "the two zoned drives differ in zone size or capacity; pair either with a device \
-                 that has no zones",
-            ));
-        }
-        (Some((size, capacity)), _) | (_, Some((size, capacity))) => {
-            shared.zone_size.get_or_insert(size);
-            shared.zone_capacity.get_or_insert(capacity);
-        }
-        (None, None) if options.zone_capacity.is_none() => {
-            let mut size = default_zone_size(fast.size);
-            while disk.size / size > MANY_ZONES.min(size / 8)
-                && fast.size / size >= 2 * FEW_FAST_ZONES
-                && size < MAX_DEFAULT_ZONE_BYTES
-            {
-                size *= 2;
-            }
-            shared.zone_size.get_or_insert(size);
-        }
-        (None, None) => {}
-    }
-    Ok(shared)
-}
-
-fn default_zone_size(device_bytes: u64) -> u64 {
+pub(super) fn default_zone_size(device_bytes: u64) -> u64 {
     1 << (device_bytes / DEFAULT_ZONES).clamp(MIN_ZONE_BYTES, MAX_DEFAULT_ZONE_BYTES).ilog2()
 }
 
@@ -204,14 +166,15 @@ fn emulated_geometry(size: u64, options: &FormatOptions) -> Result<Geometry> {
 
 fn check_real_geometry(real: Geometry, options: &FormatOptions) -> Result<Geometry> {
     let given = [
-        ("zone-size", options.zone_size, u64::from(real.zone_size) * BLOCK_BYTES),
-        ("zone-capacity", options.zone_capacity, u64::from(real.zone_capacity) * BLOCK_BYTES),
-        ("max-open", options.max_open.map(u64::from), real.max_open.into()),
-        ("max-active", options.max_active.map(u64::from), real.max_active.into()),
+        ("zone_size", options.zone_size, u64::from(real.zone_size) * BLOCK_BYTES),
+        ("zone_capacity", options.zone_capacity, u64::from(real.zone_capacity) * BLOCK_BYTES),
+        ("max_open", options.max_open.map(u64::from), real.max_open.into()),
+        ("max_active", options.max_active.map(u64::from), real.max_active.into()),
     ];
     match given.into_iter().find(|&(_, asked, actual)| asked.is_some_and(|asked| asked != actual)) {
-        Some((size_field, _, actual)) => Err(Error::invalid(format!(
-            "this zoned device fixes --{size_field} at {actual}; leave it out"
+        Some((field, _, actual)) => Err(Error::invalid(format!(
+            "this zoned device fixes {} at {actual}; leave it out",
+            setting(field)
         ))),
         None => Ok(real),
     }

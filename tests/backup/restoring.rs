@@ -1,8 +1,8 @@
 //! `zonal restore`.
 
+use zonal::device::Access;
 use zonal::device::queue::Queue;
-use zonal::device::{Access, Medium};
-use zonal::meta::{anchors, recovery};
+use zonal::meta::{members, recovery};
 use zonal::{Ino, Options, Volume};
 
 use crate::common::mount::Scratch;
@@ -76,8 +76,7 @@ fn the_image_is_left_out_of_a_tree_that_holds_it_and_the_policies_stay() {
 
 /// The hint of each file in `db`, if the file exists.
 fn hints<const N: usize>(scratch: &Scratch, names: [&str; N]) -> [Option<u8>; N] {
-    let medium = Medium::open(&scratch.image(), Access::Read, None).unwrap();
-    let queue = Queue::new(anchors::open_device(medium).unwrap());
+    let queue = Queue::new(members::open_device(&scratch.image(), Access::Read, None).unwrap());
     let recovered = recovery::recover(&queue, &recovery::read_anchors(&queue).unwrap()).unwrap();
     let namespace = recovered.metadata.namespace();
     let db = namespace.find(Ino::ROOT, b"db").unwrap().unwrap();

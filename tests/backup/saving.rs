@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use zonal::device::{Access, Medium};
-use zonal::meta::anchors;
+use zonal::meta::identify::identify;
 use zonal::{Ino, Options, Volume};
 
 use crate::common::mount::Scratch;
@@ -133,7 +133,7 @@ fn a_volume_that_does_not_mount_gives_up_the_files_that_it_still_has() {
     let scratch = restored("mkdir tree; for f in {1..1000}; do echo $f > tree/$f; done");
     // Another checkpoint, and no journal that the lost one could be rebuilt from.
     sh(&scratch, "mkdir more; zonal restore more volume.img --into more");
-    let anchor = anchors::identify(&Medium::open(&scratch.image(), Access::Read, None).unwrap());
+    let anchor = identify(&Medium::open(&scratch.image(), Access::Read, None).unwrap());
     let anchor = anchor.unwrap();
     let geometry = anchor.superblock.geometry();
     for root in anchor.previous.iter().chain([&anchor.current]) {

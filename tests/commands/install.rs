@@ -7,7 +7,7 @@ use std::path::Path;
 
 use nix::sys::signal::Signal;
 use zonal::device::{Access, Medium};
-use zonal::meta::anchors;
+use zonal::meta::identify::identify;
 
 use crate::common::commands::*;
 use crate::common::mount::{FSCK, MKFS, Scratch, ZONAL, command, run};
@@ -41,7 +41,7 @@ fn mounting_changes_neither_the_features_nor_the_superblock() {
     let scratch = hostile_volume();
     let format = || {
         let medium = Medium::open(&scratch.image(), Access::Read, None).unwrap();
-        let anchor = anchors::identify(&medium).unwrap();
+        let anchor = identify(&medium).unwrap();
         (anchor.features, anchor.superblock)
     };
     let before = format();

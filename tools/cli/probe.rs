@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use zonal::cli::output;
 use zonal::device::Medium;
-use zonal::meta::anchors;
+use zonal::meta::identify::identify;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,8 +14,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let identify = || anchors::identify(&Medium::glance(&args.device)?);
-    let superblock = identify().with_context(|| args.device.display().to_string())?.superblock;
+    let read = || identify(&Medium::glance(&args.device)?);
+    let superblock = read().with_context(|| args.device.display().to_string())?.superblock;
     // A hard disk goes by its own UUID and no label, so that the volume's lead to the fast device.
     let (uuid, is_disk) = (uuid::Uuid::from_bytes(superblock.own().uuid), superblock.member != 0);
     let usage = if is_disk { "other" } else { "filesystem" };

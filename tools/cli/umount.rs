@@ -9,7 +9,7 @@ use zonal::control::Request;
 use zonal::device::{Access, Medium};
 use zonal::fuse::ioctl::Client;
 use zonal::fuse::mount_table::{self, Mount};
-use zonal::meta::anchors;
+use zonal::meta::identify::identify;
 use zonal::{Status, cli, fuse};
 
 /// How long the daemon is given to write its last checkpoint.
@@ -85,6 +85,6 @@ fn kernel_instance(mount: &Mount) -> Option<u64> {
 /// A device that cannot be looked at, as when it has been mounted again, counts as clean.
 fn was_closed_cleanly(Mount { device, .. }: &Mount) -> bool {
     let medium = cli::when_free(device, || Ok(Medium::open(device, Access::Read, None)?));
-    let anchor = medium.and_then(|medium| anchors::identify(&medium));
+    let anchor = medium.and_then(|medium| identify(&medium));
     anchor.ok().is_none_or(|anchor| anchor.current.journal.is_none())
 }

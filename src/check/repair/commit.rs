@@ -95,13 +95,13 @@ pub fn write(source: &Source<'_>, mut metadata: Metadata, spared: &Spared) -> Re
     let mut free: Vec<_> =
         free.map(|(id, zone)| (spared.useful.contains(&id), zone.resets, id)).collect();
     free.sort_unstable();
-    // The fast device comes first, but for the zones that the next journal will need there.
+    // The journal's device comes first, except for the zones that the next journal will need.
     let journal = metadata.budget.journal_zones(blocks) as usize;
     let room = metadata.zones.free_on(Tier::Fast).saturating_sub(journal);
-    let (mut fast, disk): (Vec<_>, Vec<_>) =
+    let (mut by_journal, elsewhere): (Vec<_>, Vec<_>) =
         free.into_iter().partition(|&(.., id)| metadata.zones.tier(id) == Tier::Fast);
-    let journals = fast.split_off(room.min(fast.len()));
-    let mut preferred = [fast, disk].concat();
+    let journals = by_journal.split_off(room.min(by_journal.len()));
+    let mut preferred = [by_journal, elsewhere].concat();
     preferred.sort_by_key(|&(useful, ..)| useful);
     let zones: Vec<_> =
         preferred.iter().chain(&journals).take(wanted).map(|&(.., id)| id).collect();

@@ -22,7 +22,7 @@ use self::draft::Draft;
 use super::{DamagedFile, Depth, Findings, Progress, Report, examine};
 use crate::device::queue::Queue;
 use crate::device::{Condition, ZoneReport, ZonedDevice};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::format::anchor::Anchor;
 use crate::format::op::ZoneState;
 use crate::meta::anchors::Anchors;
@@ -124,7 +124,10 @@ fn mend(
     // Blocks that cannot be read are given up only if every device still answers.
     recovery::read_anchors(queue)?;
     if outcome.lossy && permit == Permit::Lossless {
-        return Err(Error::damaged("a repair would give up data; run fsck-zonal -y to make it"));
+        return Err(Error::damaged(format!(
+            "a repair would give up data; {}",
+            advice("run fsck-zonal -y to make it", "permit that to make it")
+        )));
     }
     let root = commit::write(&source, metadata, &spared)?;
     commit::anchor(queue, &mut anchors, root)

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use zonal::device::{Access, Medium};
-use zonal::meta::anchors;
+use zonal::device::Access;
+use zonal::meta::members;
 use zonal::{FileKind, Ino, Volume, check};
 
 use crate::{GIB, create, format, heap, hollow, open, timed};
@@ -103,8 +103,7 @@ pub fn recovery(image: &Path, size: u64) -> Result<()> {
     let volume = open(image)?;
     populate(&volume, 20_000)?;
     volume.abandon();
-    let fsck =
-        || Ok(check::check(anchors::open_device(Medium::open(image, Access::Read, None)?)?, None)?);
+    let fsck = || Ok(check::check(members::open_device(image, Access::Read, None)?, None)?);
     let (report, checking) = timed(fsck)?;
     ensure!(report.problems.is_empty(), "{report:?}");
     let (_volume, recovering) = timed(|| open(image))?;

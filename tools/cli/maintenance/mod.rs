@@ -50,7 +50,7 @@ fn open_to_plan(device: &Path) -> Result<Volume> {
     options.read_only = true;
     on_device(device, || {
         let volume = Volume::open(device, &options)?;
-        volume.check_unobstructed().map(|()| volume)
+        volume.check_not_forced_read_only().map(|()| volume)
     })
 }
 
@@ -60,13 +60,13 @@ fn open_to_write(device: &Path, planned: Volume) -> Result<Volume> {
     drop(planned);
     on_device(device, || {
         let volume = Volume::open(device, &options)?;
-        volume.check_unobstructed().map(|()| volume)
+        volume.check_not_forced_read_only().map(|()| volume)
     })
 }
 
 /// Opens whatever can be read of a volume, prints what cannot, and says whether there was any such.
 fn open_to_read(device: &Path, hdd: Option<&Path>) -> Result<(Files, bool)> {
-    let (volume, losses) = on_device(device, || Volume::open_remains(device, hdd))?;
+    let (volume, losses) = on_device(device, || Volume::open_for_salvage(device, hdd))?;
     losses.iter().for_each(|loss| warn(device, loss));
     Ok((Files::new(volume), !losses.is_empty()))
 }

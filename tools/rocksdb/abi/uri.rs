@@ -71,7 +71,7 @@ fn device_with_uuid(text: &str) -> Result<PathBuf> {
     let has_uuid = |path: &PathBuf| {
         let anchor = Medium::glance(path)
             .ok()
-            .and_then(|medium| zonal::meta::anchors::identify(&medium).ok());
+            .and_then(|medium| zonal::meta::identify::identify(&medium).ok());
         anchor.is_some_and(|anchor| {
             anchor.superblock.uuid == uuid.into_bytes() && anchor.superblock.member == 0
         })

@@ -1,23 +1,28 @@
-//! Checks that a hard disk belongs to a fast device, and words the refusals.
+//! Checks that a hard disk belongs to a fast device, and says what is wrong if it does not.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::format::anchor::{Anchor, Superblock};
 
 pub(super) fn refusal(disk: &str, problem: &str) -> Error {
     Error::Refused(format!(
-        "the disk {disk} {problem}; attach the volume's own, and give its path with the mount \
-         option hdd= or with zonal tune --hdd"
+        "the disk {disk} {problem}; attach the volume's own, and give its path {}",
+        advice("with the mount option hdd= or with zonal tune --hdd", "in `hdd`")
     ))
 }
 
 /// Says that an error is the disk's.
-pub(crate) fn of_disk(disk: &str, error: Error) -> Error {
+pub fn of_disk(disk: &str, error: Error) -> Error {
     let text = format!("the disk {disk}: {error}");
     match error {
         Error::Damaged(_) => Error::Damaged(text),
         Error::Invalid(_) => Error::Invalid(text),
         _ => Error::Refused(text),
     }
+}
+
+/// Words to add to "it holds data", if the superblock found on a device is that of a hard disk.
+pub fn describe_role(found: &Superblock) -> &'static str {
+    if found.member == 0 { "" } else { ", as the hard disk of a Zonal volume" }
 }
 
 pub(super) fn check_identity(ours: &Superblock, theirs: &Superblock, name: &str) -> Result<()> {

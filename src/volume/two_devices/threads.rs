@@ -1,12 +1,9 @@
-//! The work of a volume that has a hard disk, and its two threads. The *disk writer* runs the
+//! The two threads that a hard disk adds. The *disk writer* runs the
 //! disk's lane of the queue, and pads and flushes as BCW asks. The *balancer* keeps free zones on
 //! both devices. Neither is needed for progress: a commit runs the lane, and a full device spills.
 
 use std::time::Instant;
 
-use super::background::Job;
-use super::bell::{Bell, REST};
-use super::{Core, Options, Volume};
 use crate::device::mios::{Scheduler, Step};
 use crate::device::queue::WRITE_BATCH;
 use crate::device::{Pair, Tier};
@@ -17,19 +14,22 @@ use crate::meta::store::Store;
 use crate::policy::ZoneView;
 use crate::sync::{self, MutexGuard};
 use crate::units::BLOCK_BYTES;
+use crate::volume::background::Job;
+use crate::volume::bell::{Bell, REST};
+use crate::volume::{Core, Options, Volume};
 use crate::zones::table::{Health, Role};
 
 /// The fast device is behind once a batch waits while another is being written: MIOS's L.
 const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
 
 #[derive(Default)]
-pub(super) struct DeviceThreads {
+pub struct DeviceThreads {
     disk_writer: Bell,
     balancer: Bell,
 }
 
 impl DeviceThreads {
-    pub(super) fn stop(&self) {
+    pub fn stop(&self) {
         self.disk_writer.stop();
         self.balancer.stop();
     }
@@ -53,7 +53,7 @@ impl Volume {
 
 impl Core {
     /// Turns MIOS on if it is asked for. The disk has just been flushed.
-    pub(super) fn start_mios(&self, options: &Options) {
+    pub(in crate::volume) fn configure_devices(&self, options: &Options) {
         let Some(pair) = self.queue.device().pair() else { return };
         if options.mios.is_some() && options.bcw.is_none() {
             log::warn!(
@@ -66,7 +66,7 @@ impl Core {
     }
 
     /// The threads that the device needs beyond the queue's.
-    pub(super) fn device_jobs(&self) -> Vec<Job> {
+    pub(in crate::volume) fn device_jobs(&self) -> Vec<Job> {
         match self.queue.device().pair() {
             Some(_) => {
                 vec![("zonal-disk", Core::run_disk_writer), ("zonal-balance", Core::run_balancer)]
@@ -75,14 +75,14 @@ impl Core {
         }
     }
 
-    pub(super) fn tell_device_of_sync(&self) {
+    pub(in crate::volume) fn tell_device_of_sync(&self) {
         if self.queue.device().pair().is_some() {
             self.store.lock().synced();
         }
     }
 
     /// Called at the end of each transaction.
-    pub(super) fn wake_device_threads(&self, store: &Store) {
+    pub(in crate::volume) fn wake_device_threads(&self, store: &Store) {
         let Some(pair) = self.queue.device().pair() else { return };
         if is_steering(pair) || self.queue.unwritten(Tier::Disk) >= WRITE_BATCH {
             self.device_threads.disk_writer.ring();
