@@ -7,15 +7,15 @@ mod accounts;
 mod data;
 mod paths;
 mod repair;
+mod report;
 mod superblock;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use self::paths::Paths;
 pub use self::repair::{Permit, repair, salvage};
+pub use self::report::{DamagedFile, Depth, Fate, Progress, Report};
 use crate::device::ZonedDevice;
 use crate::device::queue::Queue;
 use crate::error::{Error, Result};
@@ -25,65 +25,6 @@ use crate::meta::metadata::Metadata;
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::structure;
 use crate::units::{BLOCK_BYTES, Ino};
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Report {
-    /// What is wrong with the volume. It is clean if this is empty.
-    pub problems: Vec<String>,
-    /// What was wrong, and has been repaired.
-    pub repaired: Vec<String>,
-    /// What is worth knowing and needs no repair, and what a repair did.
-    pub notes: Vec<String>,
-    /// The files that have lost data.
-    pub damaged_files: Vec<DamagedFile>,
-    pub inodes: u64,
-    pub extents: u64,
-    pub live_bytes: u64,
-    pub verified_bytes: u64,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct DamagedFile {
-    /// With any bytes that are not UTF-8 replaced. An unknown name is `#` and the inode's number.
-    pub path: String,
-    pub inode: u64,
-    /// The bytes that read as an error.
-    pub lost_bytes: u64,
-    pub fate: Fate,
-}
-
-/// What has become of a file that lost data.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Fate {
-    /// It has its name, and whatever can be read of it is right.
-    Kept,
-    /// It is at this path in lost+found, because it may hold old bytes or have the wrong length.
-    Moved(String),
-    /// Nothing of it was found.
-    Gone,
-}
-
-impl std::fmt::Display for DamagedFile {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}: ", self.path)?;
-        match &self.fate {
-            Fate::Kept => write!(f, "{} bytes cannot be read", self.lost_bytes),
-            Fate::Moved(to) => write!(f, "may be incomplete or out of date; now at {to}"),
-            Fate::Gone => write!(f, "nothing of it was found"),
-        }
-    }
-}
-
-/// Told the bytes of live data that have been gone through, and how many there are.
-pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
-
-/// How much of a volume is read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Depth {
-    Metadata,
-    Data,
-}
 
 /// Checks all metadata and, given somewhere to report progress, every data block too.
 pub fn check(device: Arc<dyn ZonedDevice>, verify_data: Option<Progress<'_>>) -> Result<Report> {
@@ -124,11 +65,11 @@ fn examine(queue: &Queue, depth: Depth, progress: Progress<'_>) -> Result<Findin
     match loaded {
         Ok(recovered) => {
             let metadata = &recovered.metadata;
-            report.recovery(&recovered)?;
+            report.add_recovery_findings(&recovered)?;
             report.problems.extend(structure::check(metadata).iter().map(ToString::to_string));
             let placed = accounts::check(metadata, report)?;
             let bad = data::check(queue, metadata, &placed, depth, report, progress);
-            report.files(metadata, &bad)?;
+            report.add_damaged_files(metadata, &bad)?;
         }
         Err(Error::Damaged(problem)) => report.problems.push(problem),
         Err(other) => return Err(other),
@@ -137,17 +78,7 @@ fn examine(queue: &Queue, depth: Depth, progress: Progress<'_>) -> Result<Findin
 }
 
 impl Report {
-    /// The report for people, one finding to a line.
-    pub fn lines(&self) -> impl Iterator<Item = String> {
-        let lists =
-            [("repaired", &self.repaired), ("note", &self.notes), ("problem", &self.problems)];
-        let findings = lists
-            .into_iter()
-            .flat_map(|(kind, list)| list.iter().map(move |line| format!("{kind}: {line}")));
-        findings.chain(self.damaged_files.iter().map(|file| format!("lost data: {file}")))
-    }
-
-    fn recovery(&mut self, recovered: &Recovered) -> Result<()> {
+    fn add_recovery_findings(&mut self, recovered: &Recovered) -> Result<()> {
         let Recovered { metadata, checkpoint, replay, stale_device, .. } = recovered;
         self.problems.extend(stale_device.clone());
         if checkpoint.soundness != Soundness::Sound {
@@ -182,7 +113,7 @@ impl Report {
     }
 
     /// Lists the files with blocks that are `bad`, or were given up as lost before.
-    fn files(&mut self, metadata: &Metadata, bad: &BTreeMap<Ino, u64>) -> Result<()> {
+    fn add_damaged_files(&mut self, metadata: &Metadata, bad: &BTreeMap<Ino, u64>) -> Result<()> {
         let mut unreadable = bad.clone();
         metadata.namespace().for_each_extent(|ino, extent| {
             if extent.place == Place::Lost {

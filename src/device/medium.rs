@@ -15,16 +15,8 @@ use super::pmem::{self, PmemStore};
 use super::ruled::Ruled;
 use super::rules::Rules;
 use super::zbd::Drive;
-use super::{Backend, Geometry, OpenError, ZonedDevice, blank, host, sysfs};
+use super::{Access, Backend, Geometry, OpenError, ZonedDevice, blank, host, sysfs};
 use crate::units::{BLOCK_BYTES, Block};
-
-/// What a medium is opened for. An image has many readers or one writer, and a block device has
-/// one user of either kind.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-}
 
 enum Kind {
     Image,

@@ -1,8 +1,31 @@
 //! What the queue needs to know of each drive that a device is made of.
 
-use super::{Geometry, Tier};
+use super::Geometry;
 use crate::counters::Counter;
 use crate::units::{BlockAddr, ZoneId};
+
+/// One of a volume's devices. A volume with one device has only the fast tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    Fast,
+    Disk,
+}
+
+impl Tier {
+    pub const BOTH: [Tier; 2] = [Tier::Fast, Tier::Disk];
+
+    /// The tier of a zone, where the fast device has that many.
+    pub fn of(zone: ZoneId, fast_zones: u32) -> Tier {
+        if zone.0 < fast_zones { Tier::Fast } else { Tier::Disk }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Tier::Fast => "fast",
+            Tier::Disk => "hdd",
+        }
+    }
+}
 
 /// A drive with its own zone limits and its own cache. Most devices are just one.
 #[derive(Clone, Copy, Debug)]

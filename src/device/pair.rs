@@ -3,6 +3,7 @@
 //! Each member keeps its own zone limits and its own cache. A power cut may take either cache and
 //! spare the other, which is no worse than what it can do to two zones of one device.
 
+use std::any::Any;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
@@ -13,32 +14,9 @@ use parking_lot::Mutex;
 use super::mios::Scheduler;
 use super::ruled::{Ruled, Storage};
 use super::rules::Rules;
-use super::{Access, Backend, DeviceError, Geometry, Member, ZoneReport, ZonedDevice};
+use super::{Access, Backend, DeviceError, Geometry, Member, Tier, ZoneReport, ZonedDevice};
 use crate::counters::Counter;
 use crate::units::{Block, BlockAddr, ZoneId};
-
-/// One of a volume's devices. A volume with one device has only the fast tier.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tier {
-    Fast,
-    Disk,
-}
-
-impl Tier {
-    pub const BOTH: [Tier; 2] = [Tier::Fast, Tier::Disk];
-
-    /// The tier of a zone, where the fast device has that many.
-    pub fn of(zone: ZoneId, fast_zones: u32) -> Tier {
-        if zone.0 < fast_zones { Tier::Fast } else { Tier::Disk }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Tier::Fast => "fast",
-            Tier::Disk => "hdd",
-        }
-    }
-}
 
 pub struct Pair {
     /// It is dropped first, so whoever has waited for the fast device's lock finds both free.
@@ -122,10 +100,6 @@ impl ZonedDevice for Pair {
         Geometry { zones: self.fast_zones + self.disk.geometry().zones, ..self.fast.geometry() }
     }
 
-    fn pair(&self) -> Option<&Pair> {
-        Some(self)
-    }
-
     fn members(&self) -> Vec<Member> {
         let disk = Member {
             tier: Tier::Disk,
@@ -192,6 +166,19 @@ impl ZonedDevice for Pair {
     }
 }
 
+impl dyn ZonedDevice {
+    /// The two devices that this one is made of, if it is.
+    pub fn pair(&self) -> Option<&Pair> {
+        (self as &dyn Any).downcast_ref()
+    }
+
+    /// The device that has a tier's zones, which it numbers from 0.
+    pub fn member(&self, tier: Tier) -> &dyn ZonedDevice {
+        self.pair().map_or(self, |pair| pair.member(tier))
+    }
+}
+
+/// Stands in for a disk that is gone.
 struct Absent;
 
 impl Storage for Absent {

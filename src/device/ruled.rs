@@ -15,7 +15,7 @@ use crate::units::{Block, BlockAddr, ZoneId};
 
 /// The I/O of one backend. It is sent only commands that obey the rules. The provided methods
 /// suit a medium that knows nothing of zones.
-pub(super) trait Storage: Send + Sync {
+pub(super) trait Storage: Send + Sync + 'static {
     const BACKEND: Backend;
 
     fn file(&self) -> Option<&File>;

@@ -1,46 +1,10 @@
 //! Holding inodes, and deleting those that have no name and no hold.
 
-use dashmap::{DashMap, Entry};
-use rustc_hash::FxBuildHasher;
-
 use super::admission::Admitted;
 use super::{Core, Volume};
 use crate::error::Result;
 use crate::meta::store::Store;
 use crate::units::Ino;
-
-/// How often each inode is held. A hold is added only under the store's lock, so that it cannot
-/// race with the inode's deletion.
-#[derive(Default)]
-pub(super) struct Holds(DashMap<Ino, u64, FxBuildHasher>);
-
-impl Holds {
-    pub fn add(&self, ino: Ino) {
-        *self.0.entry(ino).or_default() += 1;
-    }
-
-    /// Removes `count` holds, and returns whether those were the last.
-    fn remove(&self, ino: Ino, count: u64) -> bool {
-        let Entry::Occupied(mut held) = self.0.entry(ino) else { return false };
-        if *held.get() > count {
-            *held.get_mut() -= count;
-            return false;
-        }
-        held.remove();
-        true
-    }
-
-    /// Removes all holds, and returns the inodes that had any, in order.
-    pub fn take_all(&self) -> Vec<Ino> {
-        let mut held = Vec::new();
-        self.0.retain(|&ino, _| {
-            held.push(ino);
-            false
-        });
-        held.sort_unstable();
-        held
-    }
-}
 
 impl Volume {
     /// Keeps an inode, and its data, even if it loses its last name. Each call needs a
@@ -64,7 +28,7 @@ impl Core {
     /// Whether an inode has no name and no hold.
     pub(super) fn is_orphan(&self, store: &Store, ino: Ino) -> bool {
         store.namespace().inode(ino).is_ok_and(|inode| inode.record.nlink == 0)
-            && !self.holds.0.contains_key(&ino)
+            && !self.holds.is_held(ino)
     }
 
     /// On a volume that takes no changes the orphan stays, and the next mount deletes it.

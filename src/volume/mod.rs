@@ -26,6 +26,7 @@ mod compact;
 mod durability;
 mod extent_info;
 mod health;
+mod hold_counts;
 mod holds;
 mod identity;
 mod lifetimes;
@@ -42,6 +43,7 @@ mod reshape;
 mod salvage;
 mod saved_counters;
 mod scrub;
+mod scrub_cursor;
 mod space;
 mod staged;
 mod status;
@@ -66,7 +68,8 @@ pub(crate) use self::overflow::FileEnd;
 pub(crate) use self::read::Bytes;
 pub use self::read::Seek;
 pub use self::reshape::{Reshape, Reshaped};
-pub use self::scrub::{ScrubCursor, ScrubReport, ScrubStep};
+pub use self::scrub::{ScrubReport, ScrubStep};
+pub use self::scrub_cursor::ScrubCursor;
 pub use self::space::Space;
 pub(crate) use self::staged::remove_stage;
 pub use self::status::Status;
@@ -110,7 +113,7 @@ struct Core {
     committer: Arc<committer::Committer>,
     store: Arc<StoreLock>,
     /// How often each inode is held. An inode that loses its last name stays while it is.
-    holds: holds::Holds,
+    holds: hold_counts::HoldCounts,
     memory_warning: memory::LimitWarning,
     checkpoint_bell: bell::Bell,
     device_threads: two_devices::DeviceThreads,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Core, Volume};
+use super::{Core, ScrubCursor, Volume};
 use crate::counters::Counter;
 use crate::error::Result;
 use crate::format::NUMBER_LIMIT;
@@ -29,30 +29,6 @@ const SEEK_BLOCKS: u64 = 16;
 const STEP_ITEMS: usize = 2048;
 /// How long a step waits for a checkpoint to end, before it returns with no progress.
 const PATIENCE: Duration = Duration::from_millis(20);
-
-/// Where a scrub goes on. `sequence` names the root being read; one that was replaced is left.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum ScrubCursor {
-    #[default]
-    Superblock,
-    Checkpoint {
-        sequence: u64,
-        block: u64,
-    },
-    Journal {
-        sequence: u64,
-        lsn: Lsn,
-        at: BlockAddr,
-    },
-    Summaries {
-        zone: u32,
-    },
-    Files {
-        ino: Ino,
-        block: u64,
-    },
-}
 
 /// What one step found.
 #[derive(Debug, Default, Serialize, Deserialize)]

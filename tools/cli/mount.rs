@@ -83,11 +83,6 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// The option is not refused, since an fstab that has it must go on mounting.
-pub fn warn_of_strict_atime() {
-    eprintln!("zonal: strictatime has no effect: reading never changes an access time");
-}
-
 /// Removes what a killed daemon left on a directory, and refuses to cover a live mount.
 fn clear_dead_mount(directory: &Path) -> Result<()> {
     while let Ok(Some(mount)) = mount_table::at(directory) {
@@ -113,7 +108,7 @@ fn serve(args: &Args, options: &MountOptions, starting: Option<Starting>) -> Res
         log::warn!("{} is not empty; the mount hides what is in it", args.directory.display());
     }
     if options.wants_strict_atime() {
-        warn_of_strict_atime();
+        remount::warn_of_strict_atime();
     }
     let stop = mounted.stopper();
     std::thread::Builder::new().name("zonal-signal".into()).spawn(move || {

@@ -57,7 +57,7 @@ pub fn run<'a>(
             "sync" | "async" => sync.all = option == "sync",
             "dirsync" if told.is_none() => bail!(fixed(option)),
             "dirsync" => sync.names = true,
-            "strictatime" => crate::mount::warn_of_strict_atime(),
+            "strictatime" => warn_of_strict_atime(),
             _ if option.starts_with("oom_score_adj=") => oom_score = wanted.oom_score_adj,
             _ => {}
         }
@@ -82,6 +82,11 @@ pub fn run<'a>(
     }
     // The kernel has written its pages back, and this makes them durable.
     Ok(File::open(directory)?.sync_all()?)
+}
+
+/// The option is not refused, since an fstab that has it must go on mounting.
+pub fn warn_of_strict_atime() {
+    eprintln!("zonal: strictatime has no effect: reading never changes an access time");
 }
 
 /// What the daemon runs with, whether or not it was told to.

@@ -12,6 +12,8 @@ mod contents;
 mod draft;
 mod journal;
 mod names;
+mod outcome;
+mod source;
 mod summaries;
 
 use std::collections::BTreeSet;
@@ -19,11 +21,12 @@ use std::sync::Arc;
 
 use self::commit::Spared;
 use self::draft::Draft;
+use self::outcome::Outcome;
+use self::source::Source;
 use super::{DamagedFile, Depth, Findings, Progress, Report, examine};
 use crate::device::queue::Queue;
-use crate::device::{Condition, ZoneReport, ZonedDevice};
+use crate::device::{Condition, ZonedDevice};
 use crate::error::{Error, Result, advice};
-use crate::format::anchor::Anchor;
 use crate::format::op::ZoneState;
 use crate::meta::anchors::Anchors;
 use crate::meta::metadata::Metadata;
@@ -36,35 +39,6 @@ pub enum Permit {
     /// Only a repair that gives nothing up.
     Lossless,
     Any,
-}
-
-/// The device, and what its newest anchor says.
-struct Source<'a> {
-    queue: &'a Queue,
-    anchor: &'a Anchor,
-    report: Vec<ZoneReport>,
-}
-
-impl Source<'_> {
-    fn empty_metadata(&self) -> Metadata {
-        Metadata::new(&self.anchor.superblock, &self.report)
-    }
-}
-
-/// What a repair did, for its report.
-#[derive(Default)]
-struct Outcome {
-    notes: Vec<String>,
-    damaged_files: Vec<DamagedFile>,
-    /// Whether anything was given up, or may have been.
-    lossy: bool,
-}
-
-impl Outcome {
-    fn loss(&mut self, note: String) {
-        self.lossy = true;
-        self.notes.push(note);
-    }
 }
 
 /// Checks a volume, repairs it if that is needed and permitted, and checks it again. A repair that
@@ -113,7 +87,7 @@ fn mend(
 ) -> Result<()> {
     let mut anchors = Anchors::read(queue)
         .map_err(|_| Error::damaged("no superblock is left; restore the volume from a backup"))?;
-    let source = source(queue, &anchors.newest)?;
+    let source = Source::new(queue, &anchors.newest)?;
     check_writable(&source)?;
     if only_superblock {
         queue.counters.carry_over(&anchors.newest.counters);
@@ -136,14 +110,9 @@ fn mend(
 /// The metadata that a repair would commit, and the files that it would list. Nothing is written.
 pub fn salvage(queue: &Queue, anchors: &Anchors) -> Result<(Metadata, Vec<DamagedFile>)> {
     let mut outcome = Outcome::default();
-    let (metadata, _) = rebuild(&source(queue, &anchors.newest)?, &mut outcome, &mut |_, _| {})?;
+    let (metadata, _) =
+        rebuild(&Source::new(queue, &anchors.newest)?, &mut outcome, &mut |_, _| {})?;
     Ok((metadata, outcome.damaged_files))
-}
-
-fn source<'a>(queue: &'a Queue, anchor: &'a Anchor) -> Result<Source<'a>> {
-    let mut report = queue.device().report()?;
-    report.truncate(anchor.superblock.geometry().zones as usize);
-    Ok(Source { queue, anchor, report })
 }
 
 fn check_writable(Source { anchor, report, .. }: &Source<'_>) -> Result<()> {

@@ -6,6 +6,8 @@
 mod cache;
 mod faults;
 mod image;
+mod inject;
+mod media;
 mod pair;
 mod recording;
 
@@ -20,22 +22,12 @@ use self::cache::{Cached, Command};
 pub use self::faults::Fault;
 use self::faults::{Armed, Target};
 use self::image::{Change, Content, Image};
+pub use self::media::Media;
 pub use self::recording::{Cut, Recording};
 use super::rules::Rules;
 use super::{Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
 use crate::sync;
 use crate::units::{Block, BlockAddr, ZoneId};
-
-/// The kind of medium to imitate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Media {
-    /// A zoned drive. It keeps write pointers, and a reset erases. In a power cut each zone keeps
-    /// its own prefix of its unflushed commands, so more zones than the limit may be found active.
-    Zoned,
-    /// A file, block device or pmem. It keeps no pointers, and a reset leaves stale contents. In a
-    /// power cut any subset of the unflushed 512-byte sectors survives.
-    Emulated,
-}
 
 /// What a device has been asked to do since it was made, reopened or cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,12 +56,18 @@ pub struct SimDevice {
     state: Mutex<State>,
 }
 
+/// The commands that have been recorded, and the medium before the first.
+struct History {
+    start: Cached,
+    log: Vec<Command>,
+}
+
 struct State {
     rules: Rules,
     medium: Cached,
     counts: Counts,
     armed: Vec<Armed>,
-    recording: Option<Recording>,
+    history: Option<History>,
     flush_time: Duration,
 }
 
@@ -85,7 +83,7 @@ impl SimDevice {
             medium,
             counts: Counts::default(),
             armed: Vec::new(),
-            recording: None,
+            history: None,
             flush_time: Duration::ZERO,
         };
         Arc::new(SimDevice { geometry, state: Mutex::new(state) })
@@ -109,17 +107,6 @@ impl SimDevice {
     /// How many commands have changed the medium or its cache: the clock of a [`Recording`].
     pub fn commands(&self) -> u64 {
         self.state.lock().medium.commands
-    }
-
-    /// Starts a recording, in place of any earlier one. It keeps every written block in memory.
-    pub fn record(&self) {
-        let mut state = self.state.lock();
-        state.recording = Some(Recording::new(state.medium.clone()));
-    }
-
-    /// Ends the recording that [`SimDevice::record`] started.
-    pub fn take_recording(&self) -> Recording {
-        self.state.lock().recording.take().expect("`record` starts a recording")
     }
 
     /// Makes flushes slow, so that other threads' commands fall inside them.
@@ -154,8 +141,8 @@ impl SimDevice {
 
 impl State {
     fn run(&mut self, command: Command) {
-        if let Some(recording) = &mut self.recording {
-            recording.push(command.clone());
+        if let Some(history) = &mut self.history {
+            history.log.push(command.clone());
         }
         self.medium.apply(command);
     }

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::SimDevice;
 use super::cache::{Cached, Command};
+use super::{History, SimDevice};
 
 /// The commands that a device completed since [`SimDevice::record`].
 ///
@@ -25,15 +25,22 @@ pub struct Cut {
     pub device: Arc<SimDevice>,
 }
 
+impl SimDevice {
+    /// Starts a recording, in place of any earlier one. It keeps every written block in memory.
+    pub fn record(&self) {
+        let mut state = self.state.lock();
+        state.history = Some(History { start: state.medium.clone(), log: Vec::new() });
+    }
+
+    /// Ends the recording that [`SimDevice::record`] started.
+    pub fn take_recording(&self) -> Recording {
+        let history = self.state.lock().history.take();
+        let History { start, log } = history.expect("`record` starts a recording");
+        Recording { cursor: start.clone(), start, log }
+    }
+}
+
 impl Recording {
-    pub(super) fn new(start: Cached) -> Recording {
-        Recording { cursor: start.clone(), start, log: Vec::new() }
-    }
-
-    pub(super) fn push(&mut self, command: Command) {
-        self.log.push(command);
-    }
-
     /// Every point, from before the first recorded command to after the last.
     pub fn points(&self) -> RangeInclusive<u64> {
         self.start.commands..=self.start.commands + self.log.len() as u64

@@ -5,9 +5,11 @@ mod bit;
 mod dac;
 mod eti;
 mod fadac;
+mod learned;
 mod mdc;
 mod multilog;
 mod multiqueue;
+mod names;
 mod nosep;
 mod requests;
 mod saved;
@@ -18,54 +20,10 @@ mod sfs;
 mod span;
 mod warcip;
 
-pub use self::bit::{ClassReport, KindReport, Learned};
+pub use self::learned::{ClassReport, KindReport, Learned};
+pub use self::names::{NAMES, by_name};
 use super::{Class, Stamp, ZoneView};
 use crate::units::{Clock, Ino};
-
-/// The names that [`by_name`] knows.
-pub const NAMES: &[&str] = &[
-    "bit",
-    "sepbit",
-    "sepbit-uw",
-    "sepbit-gw",
-    "bhb-dp",
-    "bhb-dp-pre",
-    "mdc",
-    "multilog",
-    "dac",
-    "sfs",
-    "fadac",
-    "warcip",
-    "eti",
-    "multiqueue",
-    "sfr",
-    "sepgc",
-    "nosep",
-];
-
-/// Makes the policy of that name.
-pub fn by_name(name: &str, setup: &Setup) -> Option<Box<dyn Placement>> {
-    Some(match name {
-        "bit" => Box::new(bit::Bit::new(setup)),
-        "sepbit" => Box::new(sepbit::SepBit::new(sepbit::Variant::Full, setup)),
-        "sepbit-uw" => Box::new(sepbit::SepBit::new(sepbit::Variant::UserWrites, setup)),
-        "sepbit-gw" => Box::new(sepbit::SepBit::new(sepbit::Variant::GcWrites, setup)),
-        "bhb-dp" => Box::new(bhb_dp::BhbDp::new(bhb_dp::Variant::Full, setup)),
-        "bhb-dp-pre" => Box::new(bhb_dp::BhbDp::new(bhb_dp::Variant::CountsOnly, setup)),
-        "mdc" => Box::new(mdc::Mdc::new(setup)),
-        "multilog" => Box::new(multilog::MultiLog::new(setup)),
-        "dac" => Box::new(dac::Dac::new(setup)),
-        "sfs" => Box::new(sfs::Sfs::new(setup)),
-        "fadac" => Box::new(fadac::Fadac::new(setup)),
-        "warcip" => Box::new(warcip::Warcip::new(setup)),
-        "eti" => Box::new(eti::Eti::new()),
-        "multiqueue" => Box::new(multiqueue::MultiQueue::new(setup)),
-        "sfr" => Box::new(sfr::Sfr::new(setup)),
-        "sepgc" => Box::new(sepgc::SepGc),
-        "nosep" => Box::new(nosep::NoSep),
-        _ => return None,
-    })
-}
 
 /// The device that a policy works for.
 #[derive(Clone, Copy, Debug)]
@@ -138,7 +96,7 @@ pub struct Placed {
     pub class: Class,
     /// The new [`Stamp::state`].
     pub state: u32,
-    /// When the data is thought to have been updated last but one, or 0 for no estimate. It is
+    /// Estimated time of the second most recent update, or 0 for no estimate. It is
     /// averaged into [`ZoneView::note`], and orders a sort buffer.
     pub note: f64,
     /// The blocks that users are expected to write while the data stays, if the policy predicts
@@ -164,10 +122,10 @@ pub trait Placement: Send {
     /// Places live data that GC copies out of `victim`.
     fn gc_write(&mut self, run: &Run, stamp: Stamp, victim: &ZoneView) -> Placed;
 
-    /// Hears of a zone that GC chose, before its data is copied, or that died whole.
+    /// Called for a zone that GC chose, before its data is copied, or that died whole.
     fn collecting(&mut self, _victim: &ZoneView, _now: Clock) {}
 
-    /// Hears of data that died without being overwritten: unlinked, truncated or punched out.
+    /// Called for data that died without being overwritten: unlinked, truncated or punched out.
     fn deleted(&mut self, _run: &Run, _stored: Stored) {}
 
     /// The classes next to this one that have fallen out of use. It fills up their open zones
@@ -181,12 +139,12 @@ pub trait Placement: Send {
         0
     }
 
-    /// Hears that room was preallocated for a file that is still empty, and names its kind anew.
+    /// Called when room is preallocated for a file that is still empty. Returns its new kind.
     fn preallocated(&mut self, kind: u32, _blocks: u64) -> u32 {
         kind
     }
 
-    /// Hears that the thread with this id removed a file.
+    /// Called when the thread with this id removes a file.
     fn removed_by(&mut self, _thread: u32) {}
 
     /// What the policy has learned about kinds of files, if it learns any.
@@ -204,14 +162,14 @@ pub trait Placement: Send {
         Vec::new()
     }
 
-    /// Takes up what [`Placement::save`] gave. Bytes that make no sense are ignored.
+    /// Restores what [`Placement::save`] gave. Bytes that make no sense are ignored.
     fn load(&mut self, _saved: &[u8]) {}
 }
 
 /// The room that a checkpoint keeps for a policy.
 pub const MAX_SAVED_BYTES: usize = 64 << 10;
 
-/// The index of the last of the least distances.
+/// The index of the smallest distance. Of equal ones, the last.
 fn nearest(distances: impl Iterator<Item = f64>) -> usize {
     let closer =
         |best: (usize, f64), other: (usize, f64)| if other.1 <= best.1 { other } else { best };

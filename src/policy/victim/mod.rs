@@ -6,30 +6,12 @@ mod cost_benefit;
 mod gra;
 mod greedy;
 mod mdc;
+mod names;
 
-use std::num::NonZeroUsize;
-
+pub use self::mdc::Mdc;
+pub use self::names::{NAMES, by_name};
 use super::ZoneView;
 use crate::units::Clock;
-pub use mdc::Mdc;
-
-/// The names that [`by_name`] knows. `D` stands for a number from 1 up.
-pub const NAMES: &[&str] =
-    &["cbe", "cost-benefit", "cost-benefit-sqrt", "greedy", "mdc", "age", "random", "gra:D"];
-
-/// Makes the policy of that name.
-pub fn by_name(name: &str) -> Option<Box<dyn Victim>> {
-    Some(match name {
-        "cbe" => Box::new(cbe::Cbe),
-        "cost-benefit" => Box::new(cost_benefit::CostBenefit::Age),
-        "cost-benefit-sqrt" => Box::new(cost_benefit::CostBenefit::RootOfAge),
-        "greedy" => Box::new(greedy::Greedy),
-        "age" => Box::new(age::OldestFirst),
-        "mdc" => Box::new(Mdc::Estimated),
-        "random" => Box::new(gra::Gra::new(NonZeroUsize::MAX)),
-        _ => Box::new(gra::Gra::new(name.strip_prefix("gra:")?.parse().ok()?)),
-    })
-}
 
 /// Chooses among sealed zones.
 pub trait Victim: Send {

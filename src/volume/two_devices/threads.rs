@@ -7,7 +7,7 @@ use std::time::Instant;
 use crate::device::mios::{Scheduler, Step};
 use crate::device::queue::WRITE_BATCH;
 use crate::device::{Pair, Tier};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, advice};
 use crate::gc::Collector;
 use crate::meta::allocator::Upkeep;
 use crate::meta::store::Store;
@@ -15,25 +15,12 @@ use crate::policy::ZoneView;
 use crate::sync::{self, MutexGuard};
 use crate::units::BLOCK_BYTES;
 use crate::volume::background::Job;
-use crate::volume::bell::{Bell, REST};
+use crate::volume::bell::REST;
 use crate::volume::{Core, Options, Volume};
 use crate::zones::table::{Health, Role};
 
 /// The fast device is behind once a batch waits while another is being written: MIOS's L.
 const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
-
-#[derive(Default)]
-pub struct DeviceThreads {
-    disk_writer: Bell,
-    balancer: Bell,
-}
-
-impl DeviceThreads {
-    pub fn stop(&self) {
-        self.disk_writer.stop();
-        self.balancer.stop();
-    }
-}
 
 impl Volume {
     /// Takes a step of the balancer's work, and returns whether there was any.
@@ -58,7 +45,8 @@ impl Core {
         if options.mios.is_some() && options.bcw.is_none() {
             log::warn!(
                 "MIOS stays off, as the disk's buffer is not known; measure it with `zonal-lab hdd \
-                 profile`, and add the option bcw= that it prints"
+                 profile`, and {}",
+                advice("add the option bcw= that it prints", "give the result in `bcw`")
             );
         }
         let scheduler = |(mode, profile)| Scheduler::new(mode, profile, LONG_QUEUE_BYTES);

@@ -4,7 +4,7 @@
 //! Theorems 1 to 4 give C̄(d) / k, the share of a victim that is alive. [`copies`] turns that into
 //! blocks copied for each block written.
 
-use super::{mdc, root};
+use super::{root, uniform};
 use crate::synthetic::Tier;
 
 #[derive(Clone, Debug)]
@@ -73,7 +73,7 @@ impl Model {
 pub fn grouped_copies(tiers: &[Tier], spare: f64, split: &[f64]) -> f64 {
     // Corollary 1's Lambert function solves the same equation as `emptiness`.
     let of_tier = |(tier, share): (&Tier, &f64)| {
-        tier.writes * copies(1.0 - mdc::emptiness(tier.blocks / (tier.blocks + spare * share)))
+        tier.writes * copies(1.0 - uniform::emptiness(tier.blocks / (tier.blocks + spare * share)))
     };
     tiers.iter().zip(split).map(of_tier).sum()
 }
@@ -85,7 +85,7 @@ pub fn best_split(tiers: &[Tier], spare: f64) -> Vec<f64> {
     // 1 - E = exp(-E × size) and size is the region's over its data.
     let saving = |tier: &Tier, share: f64| {
         let size = 1.0 + spare * share / tier.blocks;
-        let emptiness = mdc::emptiness(1.0 / size);
+        let emptiness = uniform::emptiness(1.0 / size);
         let slope = emptiness * (1.0 - size * (1.0 - emptiness)).max(f64::MIN_POSITIVE);
         (tier.writes / tier.blocks / slope).ln() - emptiness * size
     };

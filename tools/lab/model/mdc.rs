@@ -1,13 +1,9 @@
 //! Sections 2 and 3 of Lomet and Luo, "Efficiently Reclaiming Space in a Log Structured Store".
 //! Their cost counts reads as well as writes, so it is twice the write amplification.
 
-use super::{locality, root};
+use super::locality;
+pub use super::uniform::emptiness;
 use crate::synthetic::Tier;
-
-/// Equation 4: the victims' garbage proportion E under uniform updates, at the fill factor F.
-pub fn emptiness(fill: f64) -> f64 {
-    root(0.0, 1.0, |emptiness| emptiness + (-emptiness / fill).exp_m1())
-}
 
 /// Section 3.2: the cost of keeping `tiers` apart, each with its share in `split` of the slack.
 pub fn separated_cost(fill: f64, tiers: &[Tier], split: &[f64]) -> f64 {

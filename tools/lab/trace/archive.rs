@@ -5,7 +5,8 @@ use std::io::{self, Read};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::fields::{is_any, quote};
-use super::reader::{NotATrace, Reader};
+use super::reader::Reader;
+use super::request::NotATrace;
 use super::source::{self, Lines};
 
 const DAMAGED: &str = "cannot read the archive; it may be damaged or cut short";

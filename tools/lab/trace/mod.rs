@@ -7,7 +7,9 @@ mod blkparse;
 mod fields;
 mod format;
 mod iolog;
+mod parser;
 mod reader;
+mod request;
 mod source;
 mod summary;
 mod table;
@@ -20,10 +22,11 @@ use anyhow::{Context, Result, ensure};
 
 pub use format::Format;
 use reader::Reader;
+pub use reader::Reading;
+use request::{Line, Parsed, Record, SECTOR};
+pub use request::{Op, Request};
 use source::Lines;
 pub use summary::{Omission, Reads, Summary};
-
-const SECTOR: u64 = 512;
 
 /// A trace, as the command line names it.
 #[derive(Clone, Debug, clap::Args)]
@@ -32,63 +35,6 @@ pub struct TraceArgs {
     pub trace: PathBuf,
     #[command(flatten)]
     pub reading: Reading,
-}
-
-#[derive(Clone, Debug, clap::Args)]
-pub struct Reading {
-    /// The trace's format [default: detected]
-    #[arg(long, ignore_case = true)]
-    pub format: Option<Format>,
-    /// Use only this volume of the trace [default: all, sharing one device]
-    #[arg(long, value_name = "NAME")]
-    pub volume: Option<String>,
-    /// Use only this file of a tar archive [default: every trace in it, in order]
-    #[arg(long, value_name = "NAME")]
-    pub member: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Op {
-    Read,
-    Write,
-    Discard,
-    /// A flush or another command that moves no data.
-    #[default]
-    Other,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Request {
-    /// An index into [`Summary::volumes`].
-    pub volume: u32,
-    pub op: Op,
-    /// In bytes. `offset + length` does not overflow.
-    pub offset: u64,
-    pub length: u64,
-    /// The trace's own time, or 0 if it has none.
-    pub seconds: f64,
-}
-
-/// What a line holds.
-enum Parsed<'a> {
-    Request(Record<'a>),
-    LeftOut(Omission),
-}
-
-/// A request as its line gives it.
-#[derive(Default)]
-struct Record<'a> {
-    host: &'a str,
-    volume: &'a str,
-    op: Op,
-    offset: u64,
-    length: u64,
-    seconds: f64,
-}
-
-struct Line {
-    number: u64,
-    text: String,
 }
 
 impl TraceArgs {

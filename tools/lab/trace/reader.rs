@@ -2,22 +2,31 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::format::Parser;
+use super::parser::Parser;
+use super::request::NotATrace;
 use super::source::Lines;
 use super::summary::Counts;
 use super::titles::{self, Start};
 use super::volumes::{self, Volumes};
-use super::{Format, Omission, Op, Parsed, Reading, Record, Request, Summary, fields, table};
+use super::{Format, Omission, Op, Parsed, Record, Request, Summary, fields, table};
 
 /// Far above what any block layer issues. A longer request is a misread column.
 const MAX_REQUEST_BYTES: u64 = 1 << 30;
 /// Past the year 5000. A later time is in a smaller unit than the format's.
 const MAX_SECONDS: f64 = 1e11;
 
-/// Why a file is no trace at all. An archive may hold such files beside its traces.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NotATrace(pub String);
+#[derive(Clone, Debug, clap::Args)]
+pub struct Reading {
+    /// The trace's format [default: detected]
+    #[arg(long, ignore_case = true)]
+    pub format: Option<Format>,
+    /// Use only this volume of the trace [default: all, sharing one device]
+    #[arg(long, value_name = "NAME")]
+    pub volume: Option<String>,
+    /// Use only this file of a tar archive [default: every trace in it, in order]
+    #[arg(long, value_name = "NAME")]
+    pub member: Option<String>,
+}
 
 pub struct Reader<'a> {
     each: &'a mut dyn FnMut(Request) -> Result<()>,

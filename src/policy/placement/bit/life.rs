@@ -117,11 +117,11 @@ impl LifeTable {
     }
 
     /// How long a zone of this data, now of that age, would wait for GC. See [`survival::wait`].
-    pub fn wait(&mut self, age: f64, bar: f64, now: f64) -> f64 {
+    pub fn wait(&mut self, age: f64, typical_victim_score: f64, now: f64) -> f64 {
         self.tick(now);
         let rates = self.rates.get_or_insert_with(|| self.evidence.rates(self.guess));
         let mut wait_at = |bin: usize| {
-            let compute = || survival::wait(rates, bin, bar) as f32;
+            let compute = || survival::wait(rates, bin, typical_victim_score) as f32;
             f64::from(*self.waits[bin].get_or_insert_with(compute))
         };
         let bin = bin_of(age);

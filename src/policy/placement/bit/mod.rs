@@ -12,139 +12,24 @@ mod context;
 mod kinds;
 mod life;
 mod locality;
+mod predictor;
 mod report;
 mod saving;
 mod scale;
 mod survival;
 
-use std::collections::BTreeMap;
-
 use self::context::{Context, History, Origin};
-use self::kinds::Kinds;
-use self::life::LifeTable;
-use self::locality::{Regions, Sweeps};
-use self::report::Traffic;
-pub use self::report::{ClassReport, KindReport, Learned};
-use self::scale::Scale;
-use super::{NewFile, Placed, Placement, Run, Setup, Stored};
+use self::locality::Regions;
+pub use self::predictor::Bit;
+use self::predictor::SCORE_BOUNDS;
+use super::{Learned, NewFile, Placed, Placement, Run, Stored};
 use crate::policy::{Class, Stamp, ZoneView};
 use crate::units::Clock;
 
-const MAX_CLASSES: u8 = 10;
-/// More tables than this push out the one that was used longest ago.
-const MAX_TABLES: usize = 768;
-/// The life to expect of new data about which nothing is known.
-const UNKNOWN_LIFE: f64 = 0.5;
 /// A class that has taken nothing for this long is out of use.
 const IDLE_AFTER: f64 = 0.25;
-/// [`Bit::bar`] follows about this many victims, within these bounds.
-const BAR_MEMORY: f64 = 32.0;
-const BAR_BOUNDS: (f64, f64) = (1.0 / 512.0, 1.0);
-
-pub struct Bit {
-    classes: u8,
-    zone_blocks: u32,
-    /// The blocks in a turn.
-    turn: f64,
-    /// The latest time heard of.
-    now: f64,
-    /// The Cost-Benefit score that GC's victims typically have.
-    bar: f64,
-    kinds: Kinds,
-    regions: Regions,
-    sweeps: Sweeps,
-    /// By packed group of contexts.
-    tables: BTreeMap<u32, LifeTable>,
-    scale: Scale,
-    /// By class.
-    traffic: Vec<Traffic>,
-}
-
-impl Bit {
-    pub fn new(setup: &Setup) -> Bit {
-        let classes = setup.classes.unwrap_or(setup.streams.min(MAX_CLASSES)).max(1);
-        Bit {
-            classes,
-            zone_blocks: setup.zone_blocks,
-            turn: setup.device_blocks.max(1) as f64,
-            now: 0.0,
-            bar: 0.25,
-            kinds: Kinds::new(),
-            regions: Regions::new(setup.device_blocks),
-            sweeps: Sweeps::new(),
-            tables: BTreeMap::new(),
-            scale: Scale::new(scaled_classes(classes)),
-            traffic: vec![Traffic::default(); classes.into()],
-        }
-    }
-
-    fn turns(&self, time: Clock) -> f64 {
-        time.0 as f64 / self.turn
-    }
-
-    /// The class of long overwrites in file order, if one can be spared. What is written in one
-    /// sweep tends to die in one, whatever each block's own history, so it is best kept together.
-    /// Sweeps over short-lived data stay out, or they would mix with the slow ones.
-    fn sweep_class(&self) -> Option<Class> {
-        Some(Class(scaled_classes(self.classes))).filter(|class| class.0 < self.classes)
-    }
-
-    fn use_class(&mut self, class: Class) -> &mut Traffic {
-        let traffic = &mut self.traffic[usize::from(class.0)];
-        traffic.used = self.now;
-        traffic
-    }
-
-    fn table(&mut self, context: Context) -> &mut LifeTable {
-        let key = context.group().pack();
-        if !self.tables.contains_key(&key) {
-            if self.tables.len() >= MAX_TABLES {
-                let idlest =
-                    self.tables.iter().min_by(|a, b| a.1.updated().total_cmp(&b.1.updated()));
-                let idlest = idlest.map(|(key, _)| *key);
-                self.tables.retain(|key, _| Some(*key) != idlest);
-            }
-            self.tables.insert(key, LifeTable::new(self.guess(context.group()), self.now));
-        }
-        self.tables.get_mut(&key).expect("the table was just made")
-    }
-
-    /// The life to expect in a context that has no table yet.
-    fn guess(&self, context: Context) -> f64 {
-        let origin = match context {
-            Context::Overwrite(history) => return history.mean_interval(),
-            Context::New(origin) => origin,
-        };
-        if origin.hint > 0 {
-            // From 1/32 of a turn for RWH_WRITE_LIFE_SHORT to 2 for RWH_WRITE_LIFE_EXTREME.
-            return 2.0 * 4f64.powi(i32::from(origin.hint) - 5);
-        }
-        let parent = self.kinds.known.get(&origin.kind).and_then(|kind| kind.parent);
-        let relatives = [Origin { burst: 0, ..origin }].into_iter().chain(
-            parent
-                .into_iter()
-                .flat_map(|kind| [Origin { kind, ..origin }, Origin { kind, burst: 0, ..origin }]),
-        );
-        let table = relatives.into_iter().find_map(|relative| self.tables.get(&relative.pack()));
-        table.map_or(UNKNOWN_LIFE, |table| survival::median_life(&table.evidence, table.guess))
-    }
-
-    /// The class for a run of that context and age, and its wait in blocks. A pin stands in for the
-    /// prediction.
-    fn class(&mut self, run: &Run, context: Context, age: f64) -> (Class, Option<u64>) {
-        let (bar, now) = (self.bar, self.now);
-        let pinned = run.file.pin.map(|blocks| blocks as f64 / self.turn);
-        let wait = pinned.unwrap_or_else(|| self.table(context).wait(age, bar, now));
-        let zone = f64::from(self.zone_blocks) / self.turn;
-        self.scale.plan(now, scaled_classes(self.classes), zone, bar);
-        (self.scale.place(wait, f64::from(run.blocks) / self.turn), Some((wait * self.turn) as u64))
-    }
-}
-
-/// How many of the classes are the scale's.
-fn scaled_classes(classes: u8) -> u8 {
-    if classes >= 5 { classes - 1 } else { classes }
-}
+/// [`Bit::typical_victim_score`] is a moving average over about this many victims.
+const VICTIMS_AVERAGED: f64 = 32.0;
 
 impl Placement for Bit {
     fn classes(&self) -> u8 {
@@ -193,8 +78,9 @@ impl Placement for Bit {
         if victim.live > 0 {
             let odds = victim.garbage() / (1.0 - victim.garbage());
             let score = odds * now.since(victim.sealed) as f64 / self.turn;
-            let score = score.max(BAR_BOUNDS.0).min(BAR_BOUNDS.1);
-            self.bar *= (score / self.bar).powf(1.0 / BAR_MEMORY);
+            let score = score.max(SCORE_BOUNDS.0).min(SCORE_BOUNDS.1);
+            self.typical_victim_score *=
+                (score / self.typical_victim_score).powf(1.0 / VICTIMS_AVERAGED);
         }
     }
 

@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::kinds::{Kind, MAX_KINDS};
 use super::life::LifeTable;
-use super::report::Traffic;
+use super::predictor::{Bit, MAX_TABLES, SCORE_BOUNDS, Traffic, scaled_classes};
 use super::scale::Scale;
-use super::{BAR_BOUNDS, Bit, MAX_TABLES, scaled_classes};
 use crate::policy::placement::MAX_SAVED_BYTES;
 
 /// Changes whenever the bytes or their meaning do. Any other version's are ignored.
@@ -20,7 +19,7 @@ struct Header {
     version: u8,
     turn: f64,
     now: f64,
-    bar: f64,
+    typical_victim_score: f64,
     scale: Scale,
     traffic: Vec<Traffic>,
     kinds: BTreeMap<u32, Kind>,
@@ -43,7 +42,7 @@ pub fn save(bit: &Bit) -> Vec<u8> {
         version: VERSION,
         turn: bit.turn,
         now: bit.now,
-        bar: bit.bar,
+        typical_victim_score: bit.typical_victim_score,
         scale: bit.scale.clone(),
         traffic: bit.traffic.clone(),
         kinds: bit.kinds.known.clone(),
@@ -69,12 +68,13 @@ pub fn load(bit: &mut Bit, mut bytes: &[u8]) {
     // A volume that has grown a little keeps its old turn. One that has doubled learns afresh.
     if header.version != VERSION
         || !(0.5..2.0).contains(&(header.turn / bit.turn))
-        || !(BAR_BOUNDS.0 / 2.0..BAR_BOUNDS.1 * 2.0).contains(&header.bar)
+        || !(SCORE_BOUNDS.0 / 2.0..SCORE_BOUNDS.1 * 2.0).contains(&header.typical_victim_score)
         || !header.now.is_finite()
     {
         return;
     }
-    (bit.turn, bit.now, bit.bar) = (header.turn, header.now, header.bar);
+    (bit.turn, bit.now, bit.typical_victim_score) =
+        (header.turn, header.now, header.typical_victim_score);
     bit.kinds.known = header.kinds.into_iter().take(MAX_KINDS).collect();
     if header.traffic.len() == bit.traffic.len()
         && header.scale.is_sane(scaled_classes(bit.classes))

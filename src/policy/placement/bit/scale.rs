@@ -88,8 +88,8 @@ impl Scale {
     }
 
     /// Chooses at most `most` ranges, if it is time to. `zone` is a zone's share of the device and
-    /// `bar` the score at which GC collects one.
-    pub fn plan(&mut self, now: f64, most: u8, zone: f64, bar: f64) {
+    /// `typical_victim_score` the score at which GC collects one.
+    pub fn plan(&mut self, now: f64, most: u8, zone: f64, typical_victim_score: f64) {
         let elapsed = now - self.planned;
         if elapsed < PERIOD {
             return;
@@ -99,7 +99,8 @@ impl Scale {
         let band = |level: usize| {
             // At the best wait the two costs are equal: this is the garbage that the level keeps.
             let wait = wait_at(level as f64 + 0.5);
-            let garbage = (self.traffic[level] / self.span + LEAST_TRAFFIC) * wait.min(bar / 2.0);
+            let garbage = (self.traffic[level] / self.span + LEAST_TRAFFIC)
+                * wait.min(typical_victim_score / 2.0);
             Band { first: level, early: garbage * wait, late: garbage / wait }
         };
         let levels: Vec<Band> = (0..LEVELS).map(band).collect();

@@ -86,12 +86,12 @@ pub fn median_life(evidence: &Evidence, guess: f64) -> f64 {
 }
 
 /// How long a zone that held only this data, now at the start of `bin`, would wait for GC: the time
-/// until its Cost-Benefit score, the odds of garbage times the zone's age, reaches `bar`.
+/// until its Cost-Benefit score, the odds of garbage times the zone's age, reaches `typical_victim_score`.
 ///
 /// This sorts data better than its mean life does. Data of which most dies at once and a little
 /// lives for ever has a long mean life, yet its zone is ready to collect early.
-pub fn wait(rates: &Rates, bin: usize, bar: f64) -> f64 {
-    time_until(rates, bin, |odds, time| odds * time >= bar)
+pub fn wait(rates: &Rates, bin: usize, typical_victim_score: f64) -> f64 {
+    time_until(rates, bin, |odds, time| odds * time >= typical_victim_score)
 }
 
 /// The first time, from the start of bin `from`, at which `reached` holds of the odds that a block

@@ -3,44 +3,27 @@
 //! The tree is read and the work planned before the volume is opened for writing. A file gets its
 //! name only once it is whole, so an interrupted restore leaves no part of one.
 
+mod args;
 mod plan;
 
 use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use zonal::cli::output::{self, size};
 use zonal::cli::progress;
 use zonal::volume::acl;
-use zonal::{
-    Attr, Error, File, FileKind, Files, Ino, Lifetime, NewInode, RenameMode, Volume, XattrMode,
-};
+use zonal::{File, FileKind, Files, Ino, Lifetime, NewInode, RenameMode, Volume, XattrMode};
 
+pub use self::args::Args;
+use self::plan::find;
 use super::PIECE_BYTES;
 use super::hints::Hints;
 use super::host::{Directory, Identity};
 use super::source::{self, Node};
-
-#[derive(clap::Args)]
-pub struct Args {
-    /// The tree to copy, such as one that `zonal backup` or `zenfs backup` wrote
-    #[arg(value_name = "DIR")]
-    directory: PathBuf,
-    /// A formatted device that is not mounted
-    device: PathBuf,
-    /// The directory of the volume to copy into; it is created if it is missing
-    #[arg(long, value_name = "PATH", default_value = "/")]
-    into: PathBuf,
-    /// Replace files that exist in the volume
-    #[arg(short, long)]
-    force: bool,
-    /// Copy write_lifetime_hints.dat as a file, and take no hints from it
-    #[arg(long)]
-    no_hints: bool,
-}
 
 struct Restore<'a> {
     files: &'a Files,
@@ -89,14 +72,6 @@ pub fn run(args: &Args) -> Result<()> {
     drop(bar);
     let hinted = if hinted > 0 { format!(", {hinted} with hints") } else { String::new() };
     output::line(format!("Restored {entries} entries, {}{hinted}", size(bytes)))
-}
-
-/// What a directory of the volume has under a name, if anything.
-fn find(volume: &Volume, directory: Ino, name: &[u8]) -> zonal::Result<Option<Attr>> {
-    match volume.lookup(directory, name) {
-        Err(Error::NotFound) => Ok(None),
-        other => other.map(Some),
-    }
 }
 
 impl Restore<'_> {

@@ -11,9 +11,9 @@ use zonal::meta::tree::entry_cost;
 use zonal::units::{BLOCK_BYTES, blocks_for};
 use zonal::volume::acl;
 use zonal::zones::budget::metadata_charge;
-use zonal::{FileKind, Ino, Volume};
+use zonal::{Attr, Error, FileKind, Ino, Volume};
 
-use super::{Args, find};
+use super::Args;
 use crate::maintenance::host::Identity;
 use crate::maintenance::source::Node;
 use crate::maintenance::{names_in, partial_name};
@@ -122,5 +122,13 @@ impl Plan<'_> {
         }
         let held = self.added + metadata_charge(self.named_bytes);
         self.peak = self.peak.max(held.saturating_sub(self.freed));
+    }
+}
+
+/// What a directory of the volume has under a name, if anything.
+pub fn find(volume: &Volume, directory: Ino, name: &[u8]) -> zonal::Result<Option<Attr>> {
+    match volume.lookup(directory, name) {
+        Err(Error::NotFound) => Ok(None),
+        other => other.map(Some),
     }
 }
