@@ -15,13 +15,14 @@ use self::read_ahead::WINDOW;
 pub use self::read_ahead::{READ_AHEAD_THREADS, ReadAhead};
 use crate::device::queue::Queue;
 use crate::error::Result;
-use crate::meta::lock::StoreLock;
+use crate::meta::lock::{StoreGuard, StoreLock};
 use crate::meta::store::Store;
 use crate::meta::transaction::Transaction;
 use crate::policy::ZoneView;
 use crate::policy::victim::{Victim, adaptive_cutoff};
 use crate::units::Clock;
-use crate::zones::table::{Health, Role, ZoneTable};
+use crate::zones::frozen::FrozenZones;
+use crate::zones::table::{Health, ZoneTable};
 
 /// The most zones, after the victim, that are read ahead.
 const MOST_RUNNERS_UP: usize = 4;
@@ -53,9 +54,16 @@ impl Collector {
 
     /// Makes a sealed zone the next victim, in place of the policy's choice.
     pub fn begin(&mut self, victim: ZoneView, store: &mut Store) {
-        store.collecting(&victim);
-        self.current = Some((victim, 0));
         self.runners_up.clear();
+        self.begin_unless_emptied(victim, store);
+    }
+
+    /// Victims are chosen without the lock, so one may have died since.
+    fn begin_unless_emptied(&mut self, victim: ZoneView, store: &mut Store) {
+        if is_unchanged(store.zones(), &victim) {
+            store.collecting(&victim);
+            self.current = Some((victim, 0));
+        }
     }
 
     /// The same for a zone whose data is to change devices. Placement is not told of it, since it
@@ -69,11 +77,14 @@ impl Collector {
     pub fn read_batch(&mut self, store: &StoreLock, queue: &Queue) -> Result<Option<Batch>> {
         let mut locked = store.lock();
         self.forget_if_emptied(locked.zones());
-        let Some((victim, page)) = self.current.or_else(|| Some((self.pick(&mut locked)?, 0)))
-        else {
-            return Ok(None);
+        let (victim, page) = loop {
+            if let Some(current) = self.current {
+                break current;
+            }
+            let Some(victim) = self.pick(locked) else { return Ok(None) };
+            locked = store.lock();
+            self.begin_unless_emptied(victim, &mut locked);
         };
-        self.current = Some((victim, page));
         if page >= locked.zones().layout.pages() {
             let namespace = locked.namespace().freeze();
             drop(locked);
@@ -136,27 +147,21 @@ impl Collector {
         self.runners_up = std::iter::from_fn(next).take(count).collect();
     }
 
-    fn pick(&mut self, store: &mut Store) -> Option<ZoneView> {
+    /// Releases the lock before it goes through the zones.
+    fn pick(&mut self, store: StoreGuard<'_>) -> Option<ZoneView> {
         let zones = store.zones();
         // A zone that lacks its summary takes memory and checkpoint room for as long as it stays.
-        let stranded = zones.stranded().find(|&id| zones[id].health == Health::Good);
-        let victim = match stranded {
-            Some(id) => zones.view(id),
-            None => {
-                let worth_it = zones.iter().filter(|(_, zone)| {
-                    (zone.role, zone.health) == (Role::Sealed, Health::Good)
-                        && zone.live < zones.layout.data_blocks
-                });
-                let views: Vec<_> = worth_it.map(|(id, _)| zones.view(id)).collect();
-                let victim = self.choose(&views, store.now())?;
-                if self.read_ahead.has_threads() {
-                    let count = WINDOW.div_ceil(zones.layout.pages() as usize).min(MOST_RUNNERS_UP);
-                    self.find_runners_up(views, victim, count, store.now());
-                }
-                victim
-            }
-        };
-        store.collecting(&victim);
+        if let Some(id) = zones.stranded().find(|&id| zones[id].health == Health::Good) {
+            return Some(zones.view(id));
+        }
+        let (pages, now, zones) = (zones.layout.pages(), store.now(), FrozenZones::of(zones));
+        drop(store);
+        let views: Vec<_> = zones.collectable().filter(|zone| zone.live < zone.blocks).collect();
+        let victim = self.choose(&views, now)?;
+        if self.read_ahead.has_threads() {
+            let count = WINDOW.div_ceil(pages as usize).min(MOST_RUNNERS_UP);
+            self.find_runners_up(views, victim, count, now);
+        }
         Some(victim)
     }
 }

@@ -10,6 +10,7 @@ use crate::format::checkpoint::{CheckpointRef, Decoder, Encoder};
 use crate::format::op::{BATCH, Op, Place, ZoneRecord};
 use crate::format::page::{self, STRIPE_BLOCKS, Soundness};
 use crate::units::Block;
+use crate::zones::frozen::FrozenZones;
 use crate::zones::table::HeldOwners;
 
 /// The stripes that are read at a time.
@@ -20,7 +21,7 @@ pub struct PendingCheckpoint {
     /// Its zones are enough for the checkpoint, and its length is not yet known.
     pub(super) root: Root,
     pub(super) preamble: [Op; 2],
-    pub(super) zones: Vec<ZoneRecord>,
+    pub(super) zones: FrozenZones,
     pub(super) owners: HeldOwners,
     pub(super) tree: Tree,
     pub(super) damage: Vec<Op>,
@@ -37,7 +38,7 @@ impl PendingCheckpoint {
                 Op::Progress { now, next_ino, counters },
                 Op::Policies(metadata.policies.clone()),
             ],
-            zones: metadata.zones.records(),
+            zones: FrozenZones::of(&metadata.zones),
             owners: metadata.zones.owners().clone(),
             tree: metadata.tree.clone(),
             damage: metadata.damage.ops(&metadata.zones),
@@ -49,7 +50,7 @@ impl PendingCheckpoint {
         let capacity = queue.device().geometry().zone_capacity;
         let Root { checkpoint, journal } = self.root;
         let mut writer = Writer { queue, capacity, checkpoint, encoder: Encoder::default() };
-        for op in self.preamble.into_iter().chain(self.zones.into_iter().map(Op::Zone)) {
+        for op in self.preamble.into_iter().chain(self.zones.records().map(Op::Zone)) {
             writer.push(op)?;
         }
         for (&zone, owners) in &self.owners {

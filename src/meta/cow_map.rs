@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::work;
+use crate::sync::work;
 
 /// The most items in a leaf.
 const LEAF: usize = 128;

@@ -9,15 +9,14 @@ use super::namespace::FrozenNamespace;
 use super::read_plan::ReadPlan;
 use super::store::Store;
 use super::views::Views;
-use super::work;
 use crate::error::Result;
 use crate::format::op::Extent;
-use crate::sync::{Mutex, MutexGuard};
-use crate::units::{BLOCK_BYTES, Ino, ZoneId};
-use crate::zones::table::Zone;
+use crate::sync::{Mutex, MutexGuard, work};
+use crate::units::{BLOCK_BYTES, Ino};
+use crate::zones::frozen::FrozenZones;
 
-/// The most zones that are copied in one hold of the lock.
-const ZONES_PER_HOLD: usize = 1024;
+/// The most ancestors of a directory that are looked up in one hold of the lock.
+const ANCESTORS_PER_HOLD: usize = 1024;
 /// About the most detached extents that are freed in one hold of the lock.
 const EXTENTS_PER_HOLD: usize = 1024;
 
@@ -68,16 +67,30 @@ impl StoreLock {
         self.lock().namespace().freeze()
     }
 
-    /// Copies the zone table a part at a time. Zones may change between the parts.
-    pub fn copy_zones(&self) -> Vec<Zone> {
-        let mut zones = Vec::new();
-        loop {
-            let store = self.lock();
-            match store.zones().part(ZoneId(zones.len() as u32), ZONES_PER_HOLD) {
-                [] => return zones,
-                part => zones.extend_from_slice(part),
+    /// A namespace that has only this inode as it is now, to be searched without the lock.
+    pub fn frozen_inode(&self, ino: Ino) -> Result<FrozenNamespace> {
+        self.lock().namespace().freeze_inode(ino)
+    }
+
+    /// The zone table as it is now, to be gone through without the lock.
+    pub fn frozen_zones(&self) -> FrozenZones {
+        FrozenZones::of(self.lock().zones())
+    }
+
+    /// The subdirectory of `directory` that is `descendant` or contains it, if there is one. The
+    /// lock is released on the way, so the caller must keep directories from being moved.
+    pub fn child_containing(&self, directory: Ino, descendant: Ino) -> Result<Option<Ino>> {
+        let mut child = descendant;
+        while child != Ino::ROOT {
+            let ancestors = self.lock().namespace().ancestors(child, ANCESTORS_PER_HOLD)?;
+            for parent in ancestors {
+                if parent == directory {
+                    return Ok(Some(child));
+                }
+                child = parent;
             }
         }
+        Ok(None)
     }
 }
 

@@ -44,7 +44,6 @@ pub mod transaction;
 pub mod tree;
 pub(crate) mod two_devices;
 mod views;
-pub mod work;
 pub mod zone_file;
 
 pub use self::file_blocks::FileBlocks;

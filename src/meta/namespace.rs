@@ -10,6 +10,7 @@ use super::inode::{Body, FileKind, Inode};
 use super::tree::{Totals, Tree};
 use crate::error::{Error, Result};
 use crate::format::op::{Extent, InodeRecord, Place};
+use crate::sync::work;
 use crate::units::Ino;
 
 /// The device number of a symbolic link that is a claim on a stage. No other link has one, so no user
@@ -88,6 +89,17 @@ impl<'a> Namespace<'a> {
     /// Up to `limit` inodes whose numbers are `first` or above, in order.
     pub fn inodes_from(&self, first: Ino, limit: usize) -> Result<Vec<InodeInfo>> {
         Ok(self.0.inodes_from(first).take(limit).map(InodeInfo::of).collect())
+    }
+
+    /// Up to `limit` of the directories above an inode, from its parent up to the root.
+    pub fn ancestors(&self, mut ino: Ino, limit: usize) -> Result<Vec<Ino>> {
+        let mut ancestors = Vec::new();
+        while ino != Ino::ROOT && ancestors.len() < limit {
+            ino = self.0.get(ino)?.record.parent;
+            ancestors.push(ino);
+        }
+        work::count_items(ancestors.len());
+        Ok(ancestors)
     }
 
     /// The inode that a directory has under a name.

@@ -18,6 +18,9 @@ use crate::format::op::{Extent, InodeRecord, Op, Place};
 use crate::policy::ZoneView;
 use crate::units::{BlockAddr, Ino};
 
+/// The most operations that one reservation journals. They take two blocks at most.
+const MAX_RESERVE_OPERATIONS: usize = 256;
+
 /// The locked store, with room for one change.
 pub struct Transaction<'a>(StoreGuard<'a>);
 
@@ -69,6 +72,14 @@ impl<'a> Transaction<'a> {
             self.placer().free_detached(usize::MAX);
         }
         self.record(&Op::Reserve { ino, start: range.start, end: range.end });
+    }
+
+    /// The same, given all holes of the range in order. This skips the extents between them,
+    /// unless an operation for each hole would be too much for a commit.
+    pub fn reserve_holes(&mut self, ino: Ino, holes: &[Range<u64>]) {
+        for group in holes.chunks(holes.len().div_ceil(MAX_RESERVE_OPERATIONS).max(1)) {
+            self.reserve(ino, group[0].start..group[group.len() - 1].end);
+        }
     }
 
     /// Writes a user's blocks, at most a zone's worth, over whatever the file has there.

@@ -9,6 +9,7 @@
 pub mod explore;
 #[cfg(debug_assertions)]
 mod explored;
+pub mod work;
 
 #[cfg(not(debug_assertions))]
 pub use std::thread::{JoinHandle, sleep};

@@ -92,14 +92,13 @@ impl Volume {
             let store = self.core.store.lock();
             (store.namespace().freeze(), store.now())
         };
-        let zones = self.core.store.copy_zones();
+        let zones = self.core.store.frozen_zones();
         let mut blocks = BTreeMap::<(u64, u8), u64>::new();
         namespace.for_each_extent(|_, extent| {
             let Some(at) = extent.address() else { return };
             let age = now.since(extent.written).saturating_add(1).saturating_mul(BLOCK_BYTES);
             let bound = age.checked_next_power_of_two().unwrap_or(1 << 63);
-            *blocks.entry((bound, zones[at.zone.index()].class.0)).or_default() +=
-                u64::from(extent.blocks);
+            *blocks.entry((bound, zones[at.zone].class.0)).or_default() += u64::from(extent.blocks);
         })?;
         let cohort = |((below_age_bytes, class), blocks)| Cohort {
             below_age_bytes,

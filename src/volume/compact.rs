@@ -1,15 +1,17 @@
 //! Garbage collection on demand, in steps so short that a request thread can take one.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::error::Result;
 use crate::meta::allocator::Need;
-use crate::meta::store::Store;
+use crate::meta::lock::StoreLock;
 use crate::policy::ZoneView;
 use crate::sync::MutexGuard;
 use crate::units::{BLOCK_BYTES, Clock};
-use crate::zones::table::{Health, Role};
+use crate::zones::frozen::FrozenZones;
 
 /// A step moves at most this many of the collector's batches, of about a megabyte each.
 const BATCHES: usize = 4;
@@ -34,17 +36,19 @@ pub struct CompactionStep {
 }
 
 impl Compaction {
-    fn victims(self, store: &Store) -> impl Iterator<Item = ZoneView> {
-        let zones = store.zones();
-        let sealed =
-            zones.iter().filter(|(_, z)| (z.role, z.health) == (Role::Sealed, Health::Good));
-        sealed.map(|(id, _)| zones.view(id)).filter(move |zone| {
+    fn victims(self, store: &StoreLock) -> Vec<ZoneView> {
+        let (zones, damaged): (_, BTreeSet<_>) = {
+            let store = store.lock();
+            (FrozenZones::of(store.zones()), store.damage().summaries(store.zones()).collect())
+        };
+        let is_victim = |zone: &ZoneView| {
             let dead = u64::from(zone.blocks - zone.live);
             let worth_it = dead > 0
                 && 100 * dead >= u64::from(self.min_garbage_percent) * u64::from(zone.blocks);
-            (worth_it || store.damage().has_damaged_summary(zones, zone.id))
+            (worth_it || damaged.contains(&zone.id))
                 && self.sealed_by.is_none_or(|limit| zone.sealed <= limit)
-        })
+        };
+        zones.collectable().filter(is_victim).collect()
     }
 }
 
@@ -63,21 +67,20 @@ impl Volume {
                 core.begin_with(|_| Ok(Need { extents: 1, ..Need::NOTHING }))?;
                 continue;
             }
-            let mut store = core.store.lock();
             if !collector.is_busy() {
-                let Some(victim) = goal.victims(&store).min_by_key(|zone| zone.live) else {
-                    drop((store, collector));
+                let victims = goal.victims(&core.store).into_iter();
+                let Some(victim) = victims.min_by_key(|zone| zone.live) else {
+                    drop(collector);
                     core.cleaner.free_dead_zones()?;
                     return Ok(CompactionStep { next: None, remaining_bytes: 0 });
                 };
-                collector.begin(victim, &mut store);
+                collector.begin(victim, &mut core.store.lock());
             }
-            drop(store);
             core.cleaner.collect(&mut collector, &**core)?;
             // Writers that wait for their turn at GC go first.
             MutexGuard::unlock_fair(collector);
         }
-        let live: u64 = goal.victims(&core.store.lock()).map(|zone| u64::from(zone.live)).sum();
+        let live: u64 = goal.victims(&core.store).iter().map(|zone| u64::from(zone.live)).sum();
         Ok(CompactionStep { next: Some(goal), remaining_bytes: live * BLOCK_BYTES })
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Locks are taken in this order, and only the first four are ever held across I/O:
 //!
-//! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic;
+//! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic, or `move_lock`;
 //! 2. the cleaner's `collector`, for one step of GC;
 //! 3. `anchors`, for a whole checkpoint;
 //! 4. the committer's turn, for one commit and its flush;
@@ -108,6 +108,8 @@ struct Core {
     queue: Arc<Queue>,
     checksums: ChecksumCache,
     file_locks: [RwLock<()>; FILE_LOCKS],
+    /// Held by a rename from one directory to another, while it checks its ancestors.
+    move_lock: Mutex<()>,
     cleaner: cleaner::Cleaner,
     anchors: Mutex<Anchors>,
     committer: Arc<committer::Committer>,

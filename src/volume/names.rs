@@ -202,13 +202,16 @@ impl Volume {
         if new.is_some() && mode == RenameMode::Exchange {
             return Err(Error::invalid("an exchange leaves no name free"));
         }
+        let moving = (from.0 != to.0).then(|| self.core.move_lock.lock());
+        let unmovable = if moving.is_some() { self.core.unmovable(from, to)? } else { [None; 2] };
         let (mut ino, mut other) = (Ino::ROOT, None);
         let mut store = self.core.begin_with(|store| {
-            (ino, other) = check_rename(&store.namespace(), from, to, mode)?;
+            (ino, other) = check_rename(&store.namespace(), from, to, mode, unmovable)?;
             let growth = if other.is_some() { 0 } else { to.1.len().saturating_sub(from.1.len()) };
             let left = new.map_or(0, |_| cost::INODE + entry_cost(from.1, &[]));
             Ok(Need::named(growth as u64 + left))
         })?;
+        drop(moving);
         if other == Some(ino) {
             return Ok(());
         }
@@ -233,6 +236,17 @@ impl Volume {
 }
 
 impl Core {
+    /// The directories that a rename or an exchange of these names would put within themselves.
+    /// The caller holds `move_lock`, since a deep tree takes many holds of the store's lock to climb.
+    fn unmovable(&self, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<[Option<Ino>; 2]> {
+        let store = self.store.lock();
+        store.check_writable()?;
+        existing(&store.namespace(), from.0, from.1)?;
+        entry(&store.namespace(), to.0, to.1)?;
+        drop(store);
+        Ok([self.store.child_containing(from.0, to.0)?, self.store.child_containing(to.0, from.0)?])
+    }
+
     /// Deletes an inode that has no name and is not held.
     fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
         if self.is_orphan(store, ino) {
@@ -334,38 +348,32 @@ fn check_removable(namespace: &Namespace<'_>, ino: Ino, as_directory: bool) -> R
     }
 }
 
-/// Returns the inode to move, and the one that has the new name now.
+/// Returns the inode to move, and the one that has the new name now. See [`Core::unmovable`].
 fn check_rename(
     namespace: &Namespace<'_>,
     from: (Ino, &[u8]),
     to: (Ino, &[u8]),
     mode: RenameMode,
+    unmovable: [Option<Ino>; 2],
 ) -> Result<(Ino, Option<Ino>)> {
+    let check_movable = |ino, into| {
+        if unmovable.contains(&Some(ino)) {
+            return Err(Error::invalid("a directory cannot be moved into itself"));
+        }
+        let is_directory = namespace.inode(ino)?.is_directory();
+        if is_directory { check_linkable(namespace.inode(into)?) } else { Ok(()) }
+    };
     let (ino, other) = (existing(namespace, from.0, from.1)?, entry(namespace, to.0, to.1)?);
     match (mode, other) {
         (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
         (RenameMode::Exchange, None) => return Err(Error::NotFound),
         _ if other == Some(ino) => return Ok((ino, other)),
-        _ => check_movable(namespace, ino, to.0)?,
+        _ => check_movable(ino, to.0)?,
     }
     match other {
-        Some(other) if mode == RenameMode::Exchange => check_movable(namespace, other, from.0)?,
+        Some(other) if mode == RenameMode::Exchange => check_movable(other, from.0)?,
         Some(other) => check_removable(namespace, other, namespace.inode(ino)?.is_directory())?,
         None => {}
     }
     Ok((ino, other))
-}
-
-fn check_movable(namespace: &Namespace<'_>, ino: Ino, into: Ino) -> Result<()> {
-    if !namespace.inode(ino)?.is_directory() {
-        return Ok(());
-    }
-    let mut ancestor = into;
-    while ancestor != Ino::ROOT {
-        if ancestor == ino {
-            return Err(Error::invalid("a directory cannot be moved into itself"));
-        }
-        ancestor = namespace.inode(ancestor)?.record.parent;
-    }
-    check_linkable(namespace.inode(into)?)
 }

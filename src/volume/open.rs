@@ -156,6 +156,7 @@ impl Volume {
             queue,
             checksums: ChecksumCache::new(options.cache_bytes),
             file_locks: std::array::from_fn(|_| RwLock::new(())),
+            move_lock: Mutex::default(),
             cleaner,
             anchors: Mutex::new(anchors),
             committer,

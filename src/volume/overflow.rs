@@ -53,8 +53,7 @@ impl Volume {
 
     /// The part of the free bytes that writing a range of a file would take.
     pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
-        let store = self.core.store.lock();
-        let runs = store.namespace().uncharged(ino, touched(&bytes))?.into_iter();
+        let runs = self.core.store.frozen_inode(ino)?.uncharged(ino, touched(&bytes))?.into_iter();
         Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
     }
 

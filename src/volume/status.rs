@@ -137,12 +137,13 @@ impl Volume {
         let (core, space, learned) = (&self.core, self.space(), self.learned());
         let (superblock, geometry) = (&core.superblock, core.superblock.geometry());
         let count = |counter: Counter| totals[counter];
-        let all_zones = core.store.copy_zones();
+        let all_zones = core.store.frozen_zones();
+        let each_zone = || all_zones.iter().map(|(_, zone)| zone);
         let failed = |zone: &&Zone| matches!(zone.health, Health::Offline | Health::ReadOnly);
-        let offline_zones = all_zones.iter().filter(failed).count() as u64;
-        let first_device = &all_zones[..superblock.members[0].geometry.zones as usize];
+        let offline_zones = each_zone().filter(failed).count() as u64;
+        let first_device = each_zone().take(superblock.members[0].geometry.zones as usize);
         let wears = |zone: &&Zone| zone.health == Health::Good && zone.role != Role::Anchor;
-        let wear_index = wear_index(first_device.iter().filter(wears).map(|zone| zone.resets));
+        let wear_index = wear_index(first_device.filter(wears).map(|zone| zone.resets));
         let hdd = self.second_device_status(&all_zones, totals);
         let store = core.store.lock();
         let zones = store.zones();

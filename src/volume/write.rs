@@ -14,7 +14,7 @@ use crate::format::MAX_FILE_BYTES;
 use crate::format::op::{Place, Timestamp};
 use crate::meta::FileBlocks;
 use crate::meta::allocator::Need;
-use crate::meta::store::Store;
+use crate::meta::namespace::Namespace;
 use crate::meta::transaction::Transaction;
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for};
 
@@ -65,10 +65,10 @@ pub(super) fn touched(bytes: &Range<u64>) -> Range<u64> {
 }
 
 /// What it takes to map every block of `range` anew.
-fn need_to_fill(store: &Store, ino: Ino, range: Range<u64>) -> Result<Need> {
+fn need_to_fill(namespace: &Namespace<'_>, ino: Ino, range: Range<u64>) -> Result<Need> {
     // Beyond one for each hole, extents come from cuts at the ends and at zone boundaries.
     let mut need = Need { extents: 4, ..Need::NOTHING };
-    for hole in store.namespace().uncharged(ino, range)? {
+    for hole in namespace.uncharged(ino, range)? {
         need.blocks += hole.end - hole.start;
         need.extents += 1;
     }
@@ -121,17 +121,20 @@ impl Volume {
         };
         let _file = core.file_lock(ino).write();
         let edges = if zero { core.zeroed_edges(ino, bytes.clone())? } else { Vec::new() };
-        let mut store = core.begin_with(|store| {
-            need_to_fill(store, ino, if reserve { touched(&bytes) } else { 0..0 })
-        })?;
+        let reserved = if reserve { touched(&bytes) } else { 0..0 };
+        // The file's lock keeps its holes as they are, so they are found without the store's.
+        let file = core.store.frozen_inode(ino)?;
+        let need = need_to_fill(&file, ino, reserved.clone())?;
+        let holes = if zero { vec![reserved.clone()] } else { file.holes(ino, reserved.clone())? };
+        drop(file);
+        let mut store = core.begin_with(|store| store.namespace().file(ino).map(|_| need))?;
         if zero {
             edges.iter().for_each(|edge| core.write_edge(&mut store, edge));
             store.unmap(ino, blocks_for(bytes.start)..bytes.end / BLOCK_BYTES);
         }
         if reserve {
-            let Range { start, end } = touched(&bytes);
-            lifetimes::preallocating(&mut store, ino, end - start)?;
-            store.reserve(ino, start..end);
+            lifetimes::preallocating(&mut store, ino, reserved.end - reserved.start)?;
+            store.reserve_holes(ino, &holes);
         }
         let now = Timestamp::now();
         store.edit(ino, |record| {
@@ -178,7 +181,7 @@ impl Core {
         let blocks = FileBlocks::new(ino, range.start, blocks);
 
         let mut store = self.begin_with(|store| {
-            Ok(Need { overdraft, ..need_to_fill(store, ino, range.clone())? })
+            Ok(Need { overdraft, ..need_to_fill(&store.namespace(), ino, range.clone())? })
         })?;
         let first_ticket = self.queue.next_ticket();
         store.write(&blocks);

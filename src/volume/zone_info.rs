@@ -35,18 +35,18 @@ impl Volume {
     /// Every zone, in order.
     pub fn zones(&self) -> Vec<ZoneInfo> {
         let anchor_writes = self.core.anchors.lock().newest.sequence;
-        let zones = self.core.store.copy_zones();
+        let zones = self.core.store.frozen_zones();
         let now = self.core.store.lock().now();
-        let describe = |(zone, number): (Zone, u32)| {
+        let describe = |(id, zone): (ZoneId, &Zone)| {
             let since = match zone.role {
                 Role::Open => Some(zone.opened),
                 Role::Sealed | Role::Dead => Some(zone.sealed),
                 _ => None,
             };
             ZoneInfo {
-                zone: number,
-                device: self.core.queue.tier(ZoneId(number)).name().into(),
-                state: state_name(&zone).into(),
+                zone: id.0,
+                device: self.core.queue.tier(id).name().into(),
+                state: state_name(zone).into(),
                 class: since.map(|_| zone.class.0),
                 age_bytes: since.map(|since| bytes_in(now.since(since))),
                 live_bytes: bytes_in(zone.live),
@@ -55,7 +55,7 @@ impl Volume {
                 resets: if zone.role == Role::Anchor { anchor_writes } else { zone.resets.into() },
             }
         };
-        zones.into_iter().zip(0..).map(describe).collect()
+        zones.iter().map(describe).collect()
     }
 }
 

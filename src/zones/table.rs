@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::budget::Budget;
+use super::chunked::Chunked;
 pub use super::leases::Lease;
 use super::leases::{Leases, OwnerSource};
 use crate::device::{Condition, Tier, ZoneReport};
@@ -62,6 +63,14 @@ pub struct Zone {
     pub note: f64,
 }
 
+impl Zone {
+    pub(super) fn view(&self, id: ZoneId, layout: ZoneLayout) -> ZoneView {
+        let Zone { class, live, opened, sealed, last_death, note, resets, .. } = *self;
+        let (blocks, last_death) = (layout.data_blocks, last_death.max(sealed));
+        ZoneView { id, class, blocks, live, opened, sealed, last_death, note, resets }
+    }
+}
+
 /// The sealed zones of a device that can be used again, and their live blocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sealed {
@@ -74,7 +83,7 @@ pub type HeldOwners = BTreeMap<ZoneId, Arc<Vec<Owner>>>;
 
 pub struct ZoneTable {
     pub layout: ZoneLayout,
-    zones: Vec<Zone>,
+    zones: Chunked<Zone>,
     leases: Leases,
     fast_zones: u32,
     /// By tier. Ordered by resets, so that the least worn zone is taken first.
@@ -124,24 +133,22 @@ impl ZoneTable {
             retired: zones.iter().filter(|zone| zone.health != Health::Good).count() as u64,
             live_blocks: 0,
             scans: Cell::new(0),
-            zones,
+            zones: Chunked::new(&zones),
         }
     }
 
-    /// A drive may have 100,000 zones, so this is for mounts, checkpoints and choosing a victim.
+    /// A drive may have 100,000 zones, so this is for a volume that is being opened or closed. One
+    /// that is in use goes through [`FrozenZones`](super::frozen::FrozenZones) instead.
     pub fn iter(&self) -> impl Iterator<Item = (ZoneId, &Zone)> {
+        (0..).map(ZoneId).zip(self.begin_scan().iter())
+    }
+
+    pub(super) fn begin_scan(&self) -> &Chunked<Zone> {
         self.scans.set(self.scans.get() + 1);
-        (0..).map(ZoneId).zip(&self.zones)
+        &self.zones
     }
 
-    /// Up to `limit` zones from `first` on.
-    pub fn part(&self, first: ZoneId, limit: usize) -> &[Zone] {
-        self.scans.set(self.scans.get() + u64::from(first == ZoneId(0)));
-        let rest = self.zones.get(first.index()..).unwrap_or_default();
-        &rest[..limit.min(rest.len())]
-    }
-
-    /// How often [`ZoneTable::iter`] has been called.
+    /// How often the table has been gone through or frozen.
     pub fn scans(&self) -> u64 {
         self.scans.get()
     }
@@ -218,9 +225,7 @@ impl ZoneTable {
     }
 
     pub fn view(&self, id: ZoneId) -> ZoneView {
-        let Zone { class, live, opened, sealed, last_death, note, resets, .. } = self[id];
-        let (blocks, last_death) = (self.layout.data_blocks, last_death.max(sealed));
-        ZoneView { id, class, blocks, live, opened, sealed, last_death, note, resets }
+        self[id].view(id, self.layout)
     }
 
     /// The free zone that should be used next.
@@ -413,33 +418,7 @@ impl ZoneTable {
         }
     }
 
-    /// What a checkpoint holds of the table.
-    pub fn records(&self) -> Vec<ZoneRecord> {
-        let record = |(id, zone): (ZoneId, &Zone)| {
-            let Zone { resets, class, length, live, opened, sealed, last_death, note, .. } = *zone;
-            let state = match zone.role {
-                Role::Open => ZoneState::Open,
-                Role::Sealed => ZoneState::Sealed { summary: zone.summary },
-                _ => ZoneState::Free,
-            };
-            let (zone, class) = (id, class.0);
-            ZoneRecord {
-                zone,
-                state,
-                resets,
-                class,
-                length,
-                live,
-                opened,
-                sealed,
-                last_death,
-                note,
-            }
-        };
-        self.iter().filter(|(_, zone)| zone.resets > 0).map(record).collect()
-    }
-
-    /// Takes in one of [`ZoneTable::records`]. Its live blocks are counted as extents arrive.
+    /// Restores a zone from its record in a checkpoint. Its live blocks are counted as extents arrive.
     pub fn restore(&mut self, record: &ZoneRecord) -> Result<()> {
         let ZoneRecord { zone: id, resets, length, opened, sealed, last_death, .. } = *record;
         let (role, summary) = match record.state {

@@ -9,6 +9,7 @@ pub mod common;
 mod failures;
 mod planted;
 mod reads;
+mod renames;
 mod volume;
 
 use zonal::sync::{self, JoinHandle, explore};

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use zonal::device::sim::{Media, SimDevice};
 use zonal::format::summary::ZoneLayout;
-use zonal::meta::work;
+use zonal::sync::work;
 use zonal::units::{BlockAddr, ZoneId};
 use zonal::volume::Compaction;
-use zonal::{Allocate, Error, Ino, SetAttr, Volume};
+use zonal::{Allocate, Error, FileKind, Ino, NewInode, RenameMode, SetAttr, Volume};
 
 use crate::common::{noise, sim};
 
@@ -127,6 +127,78 @@ fn zeroing_many_extents_does_not_charge_their_space_twice() {
     assert_eq!(volume.attr(file).unwrap().allocated, length);
     volume.close().unwrap();
     sim::assert_clean(&device);
+}
+
+#[test]
+fn a_few_holes_among_many_extents_are_reserved_in_short_holds() {
+    let (device, volume) = new_volume();
+    let file = sim::new_file(&volume, "dense");
+    // Written backwards, no two blocks join into one extent.
+    for block in (0..MANY).rev().filter(|block| block % 100 != 50) {
+        volume.write(file, block * 4096, &[1; 4096]).unwrap();
+    }
+    volume.sync().unwrap();
+    let (written, length) = (MANY - MANY / 100, (MANY + 7) * 4096);
+    assert_eq!(volume.status().extents, written);
+    let reserve = Allocate::Reserve { keep_size: false };
+    assert_short_holds(|| volume.allocate(file, 0, length, reserve).unwrap());
+
+    let allocated = |cut| sim::open(&cut, &sim::seeded(2)).attr(file).unwrap().allocated;
+    assert!([written * 4096, length].contains(&allocated(device.power_cut(1))));
+    volume.sync().unwrap();
+    assert_eq!(allocated(device.power_cut(2)), length);
+}
+
+#[test]
+fn many_holes_are_all_reserved() {
+    let (device, volume) = new_volume();
+    let (file, length) = (scattered_file(&volume), 2 * MANY * 4096);
+    volume.allocate(file, 0, length, Allocate::Reserve { keep_size: true }).unwrap();
+    volume.sync().unwrap();
+    let recovered = sim::open(&device.power_cut(1), &sim::seeded(2));
+    assert_eq!(recovered.attr(file).unwrap().allocated, length);
+    assert_eq!(recovered.status().extents, 2 * MANY);
+}
+
+#[test]
+fn a_directory_moves_in_a_deep_tree_in_short_holds_and_never_into_itself() {
+    let (_device, volume) = new_volume();
+    let new = NewInode::new(FileKind::Directory, 0o755);
+    let make = |parent, name: &[u8]| volume.create(parent, name, &new).unwrap().ino;
+    let (top, _) = (make(Ino::ROOT, b"top"), make(Ino::ROOT, b"other"));
+    let bottom = (0..MANY).fold(top, |parent, _| make(parent, b"next"));
+    let rename = |from: (Ino, &str), to: (Ino, &str), mode| {
+        volume.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), mode)
+    };
+    assert_short_holds(|| {
+        rename((Ino::ROOT, "other"), (bottom, "other"), RenameMode::Replace).unwrap();
+        for refused in [
+            rename((Ino::ROOT, "top"), (bottom, "new"), RenameMode::Replace),
+            rename((top, "next"), (bottom, "new"), RenameMode::Replace),
+            rename((bottom, "other"), (Ino::ROOT, "top"), RenameMode::Exchange),
+        ] {
+            assert!(matches!(refused, Err(Error::Invalid(_))), "{refused:?}");
+        }
+    });
+}
+
+#[test]
+fn many_zones_are_checkpointed_listed_and_collected_in_short_holds() {
+    let device = sim::formatted(sim::geometry(2 * FEW as u32, 16), Media::Zoned);
+    let volume = sim::open(&device, &sim::seeded(1));
+    let (file, blocks) = (sim::new_file(&volume, "file"), volume.space().available_bytes / 4096);
+    volume.write(file, 0, &vec![1; blocks as usize * 4096]).unwrap();
+    assert_short_holds(|| volume.checkpoint().unwrap());
+    assert_short_holds(|| assert_eq!(volume.zones().len(), volume.status().zones as usize));
+    let mut rng = fastrand::Rng::with_seed(1);
+    assert_short_holds(|| {
+        while volume.status().gc_bytes == 0 {
+            (0..100)
+                .for_each(|_| volume.write(file, rng.u64(..blocks) * 4096, &[2; 4096]).unwrap());
+        }
+    });
+    let goal = Compaction { min_garbage_percent: 1, sealed_by: None };
+    assert_short_holds(|| assert!(volume.compact(goal).unwrap().remaining_bytes > 0));
 }
 
 #[test]

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::counters::{Counter, Totals};
 use crate::device::Tier;
-use crate::units::{ZoneId, bytes_in};
+use crate::units::bytes_in;
 use crate::volume::Volume;
-use crate::zones::table::Zone;
+use crate::zones::frozen::FrozenZones;
 
 /// A volume's hard disk. What [`Status`](crate::Status) counts beyond these figures is the fast device's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,16 +39,15 @@ pub struct HddStatus {
 }
 
 impl Volume {
-    /// `all_zones` is a copy of the zone table.
     pub(in crate::volume) fn second_device_status(
         &self,
-        all_zones: &[Zone],
+        all_zones: &FrozenZones,
         totals: Totals,
     ) -> Option<HddStatus> {
         let (pair, member) = self.core.queue.device().pair().zip(self.core.superblock.disk())?;
         let count = |counter: Counter| totals[counter];
-        let own_zones = &all_zones[pair.on_disk(ZoneId(0)).index()..];
-        let live_bytes = own_zones.iter().map(|zone| bytes_in(zone.live)).sum();
+        let own_zones = all_zones.iter().filter(|&(id, _)| pair.tier(id) == Tier::Disk);
+        let live_bytes = own_zones.map(|(_, zone)| bytes_in(zone.live)).sum();
         let store = self.core.store.lock();
         let zones = store.zones();
         Some(HddStatus {

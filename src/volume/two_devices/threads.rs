@@ -17,7 +17,6 @@ use crate::units::BLOCK_BYTES;
 use crate::volume::background::Job;
 use crate::volume::bell::REST;
 use crate::volume::{Core, Options, Volume};
-use crate::zones::table::{Health, Role};
 
 /// The fast device is behind once a batch waits while another is being written: MIOS's L.
 const LONG_QUEUE_BYTES: u64 = 2 * WRITE_BATCH as u64 * BLOCK_BYTES;
@@ -138,11 +137,10 @@ impl Core {
             return Ok(false);
         }
         if !collector.is_busy() {
-            let mut store = self.store.lock();
-            let Some(victim) = victim_on(tier, &store, &mut collector) else { return Ok(false) };
+            let Some(victim) = self.victim_on(tier, &mut collector) else { return Ok(false) };
             match tier {
                 Tier::Fast => collector.begin_move(victim),
-                Tier::Disk => collector.begin(victim, &mut store),
+                Tier::Disk => collector.begin(victim, &mut self.store.lock()),
             }
         }
         let collected = self.cleaner.collect(&mut collector, self)?;
@@ -152,23 +150,21 @@ impl Core {
         self.queue.drain_member(Tier::Disk)?;
         Ok(collected)
     }
+
+    /// The fast device gives up its oldest zone, whose data has had longest to die, even if none
+    /// has. On the disk, the victim policy chooses.
+    fn victim_on(&self, tier: Tier, collector: &mut Collector) -> Option<ZoneView> {
+        let zones = self.store.frozen_zones();
+        let views = zones.collectable().filter(|zone| self.queue.tier(zone.id) == tier);
+        if tier == Tier::Fast {
+            return views.min_by_key(|zone| zone.sealed);
+        }
+        let views: Vec<_> = views.filter(|zone| zone.live < zone.blocks).collect();
+        let now = self.store.lock().now();
+        collector.choose(&views, now)
+    }
 }
 
 fn is_steering(pair: &Pair) -> bool {
     pair.with_mios(|mios, _| mios.is_active()) == Some(true)
-}
-
-/// The fast device gives up its oldest zone, whose data has had longest to die, even if none has.
-/// On the disk, the victim policy chooses.
-fn victim_on(tier: Tier, store: &Store, collector: &mut Collector) -> Option<ZoneView> {
-    let zones = store.zones();
-    let sealed = zones.iter().filter(|&(id, zone)| {
-        (zones.tier(id), zone.role, zone.health) == (tier, Role::Sealed, Health::Good)
-    });
-    let views = sealed.map(|(id, _)| zones.view(id));
-    if tier == Tier::Fast {
-        return views.min_by_key(|zone| zone.sealed);
-    }
-    let views: Vec<_> = views.filter(|zone| zone.live < zone.blocks).collect();
-    collector.choose(&views, store.now())
 }

@@ -7,8 +7,8 @@ use std::cell::Cell;
 pub struct Work {
     /// How often the lock was taken.
     pub holds: u64,
-    /// The most inodes, directory entries and extents that one hold went through. Maps are counted
-    /// by whole leaves, leaving out the leaf that a search begins in.
+    /// The most inodes, directory entries, extents and zones that one hold went through. Maps are
+    /// counted by whole leaves, leaving out the leaf that a search begins in.
     pub longest_hold: u64,
 }
 
@@ -25,19 +25,19 @@ pub fn measure(task: impl FnOnce()) -> Work {
     WORK.take()
 }
 
-pub(super) fn count_items(items: usize) {
+pub(crate) fn count_items(items: usize) {
     if cfg!(debug_assertions) {
         ITEMS.set(ITEMS.get() + items as u64);
     }
 }
 
-pub(super) fn begin_hold() {
+pub(crate) fn begin_hold() {
     if cfg!(debug_assertions) {
         ITEMS.set(0);
     }
 }
 
-pub(super) fn end_hold() {
+pub(crate) fn end_hold() {
     if cfg!(debug_assertions) {
         let Work { holds, longest_hold } = WORK.get();
         WORK.set(Work { holds: holds + 1, longest_hold: longest_hold.max(ITEMS.get()) });
