@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-const LAB: &str = env!("CARGO_BIN_EXE_zonal-lab");
+use crate::common::mount::LAB;
 
 /// `bit`'s copying as a share of another placement's.
 fn share_of(rival: &str, kind: &str, fill: &str) -> f64 {

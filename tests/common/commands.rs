@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use zonal::{FileKind, Ino, NewInode, Options, Volume};
@@ -103,4 +103,29 @@ pub fn under_load<T>(directory: &Path, watch: impl FnOnce() -> T) -> T {
         let _stop = Stop(&stopped);
         watch()
     })
+}
+
+/// Runs a program in the scratch folder, with arguments that are separated by spaces.
+pub fn attempt(scratch: &Scratch, program: impl AsRef<OsStr>, arguments: &str) -> Output {
+    command(program).current_dir(scratch.path("")).args(arguments.split(' ')).output().unwrap()
+}
+
+#[track_caller]
+pub fn succeed(scratch: &Scratch, program: &str, arguments: &str) -> String {
+    run(command(program).current_dir(scratch.path("")).args(arguments.split(' ')))
+}
+
+/// Requires a program to fail with one line that has all these words.
+#[track_caller]
+pub fn assert_refused(scratch: &Scratch, program: &str, arguments: &str, words: &[&str]) {
+    let Output { status, stderr, .. } = attempt(scratch, program, arguments);
+    let message = String::from_utf8_lossy(&stderr);
+    let says_so = message.lines().count() == 1 && words.iter().all(|word| message.contains(word));
+    assert!(!status.success() && says_so, "{arguments}: {status}: {message}");
+}
+
+/// Opens a volume, waiting if need be: a program that another test is starting shares this
+/// process's locks for a moment.
+pub fn open_image(path: &Path, options: &Options) -> Volume {
+    zonal::cli::when_free(path, || Volume::open(path, options)).unwrap()
 }

@@ -20,6 +20,7 @@ use zonal::fuse::mount_table;
 
 pub const ZONAL: &str = env!("CARGO_BIN_EXE_zonal");
 pub const MKFS: &str = env!("CARGO_BIN_EXE_mkfs-zonal");
+pub const LAB: &str = env!("CARGO_BIN_EXE_zonal-lab");
 pub const FSCK: &str = env!("CARGO_BIN_EXE_fsck-zonal");
 
 /// How long a program, or a mount, may last.

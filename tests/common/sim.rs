@@ -4,11 +4,53 @@ use std::sync::Arc;
 
 use zonal::device::Geometry;
 use zonal::device::sim::{Media, SimDevice};
+use zonal::volume::Compaction;
 use zonal::{FileKind, FormatOptions, Ino, NewInode, Options, Volume, check};
+
+pub const MEDIA: [Media; 2] = [Media::Zoned, Media::Emulated];
+
+/// What a volume is on: one device of a medium, or two that lose their caches independently.
+#[derive(Clone, Copy, Debug)]
+pub enum Devices {
+    One(Media),
+    Two(Media),
+}
+
+pub const DEVICES: [Devices; 4] = [
+    Devices::One(Media::Zoned),
+    Devices::One(Media::Emulated),
+    Devices::Two(Media::Zoned),
+    Devices::Two(Media::Emulated),
+];
+
+impl Devices {
+    /// Of two devices, the fast one has 9 in 20 of the zones.
+    pub fn blank(self, geometry: Geometry) -> Arc<SimDevice> {
+        match self {
+            Devices::One(media) => SimDevice::new(geometry, media),
+            Devices::Two(media) => pair(geometry, geometry.zones * 9 / 20, media),
+        }
+    }
+
+    pub fn formatted(self, geometry: Geometry) -> Arc<SimDevice> {
+        format(&self.blank(geometry))
+    }
+}
+
+/// Each kind of medium for every other seed.
+pub fn media(seed: u64) -> Media {
+    if seed.is_multiple_of(2) { Media::Zoned } else { Media::Emulated }
+}
 
 /// `zones` zones of `zone_size` blocks, with no limits.
 pub fn geometry(zones: u32, zone_size: u32) -> Geometry {
     Geometry { zones, zone_size, zone_capacity: zone_size, max_open: 0, max_active: 0 }
+}
+
+/// `zones` zones that hold `capacity` blocks, of which `active` may be active.
+pub fn limited(zones: u32, capacity: u32, active: u32) -> Geometry {
+    let geometry = geometry(zones, capacity.next_power_of_two().max(16));
+    Geometry { zone_capacity: capacity, max_open: active, max_active: active, ..geometry }
 }
 
 pub fn formatted(geometry: Geometry, media: Media) -> Arc<SimDevice> {
@@ -40,6 +82,13 @@ pub fn open(device: &Arc<SimDevice>, options: &Options) -> Volume {
     Volume::open_device(device.attach(), options).unwrap()
 }
 
+/// Ends a volume cleanly, or as a crash would once everything is confirmed.
+pub fn end(volume: Volume, device: &SimDevice, cleanly: bool) -> Arc<SimDevice> {
+    if cleanly { volume.close() } else { volume.confirm() }.unwrap();
+    volume.abandon();
+    device.reopen()
+}
+
 /// Requires fsck to find the volume and all its data clean, and no zone rule to have been broken.
 #[track_caller]
 pub fn assert_clean(device: &SimDevice) {
@@ -58,4 +107,12 @@ pub fn contents(volume: &Volume, ino: Ino) -> zonal::Result<Vec<u8>> {
     let mut bytes = vec![0; volume.attr(ino)?.size as usize];
     assert_eq!(volume.read(ino, 0, &mut bytes)?, bytes.len());
     Ok(bytes)
+}
+
+/// Empties the zones with at least this much garbage, as `zonal gc` does.
+pub fn compact(volume: &Volume, min_garbage_percent: u8) {
+    let mut next = Some(Compaction { min_garbage_percent, sealed_by: None });
+    while let Some(goal) = next {
+        next = volume.compact(goal).unwrap().next;
+    }
 }

@@ -10,9 +10,6 @@ use nix::sys::statvfs::statvfs;
 
 use crate::common::mount::{Scratch, command, wait_until};
 
-pub const KIB: usize = 1 << 10;
-pub const MIB: usize = 1 << 20;
-
 /// Fills the mounted volume with the file `ballast`, but for so many bytes.
 pub fn leave(scratch: &Scratch, bytes: usize) {
     let ballast = File::create(scratch.mount_point().join("ballast")).unwrap();

@@ -13,7 +13,7 @@ use zonal::{Options, Volume, check};
 
 use crate::common::model::Model;
 use crate::history::{Expected, History};
-use crate::rig::Rig;
+use crate::scenario::Scenario;
 
 const MOUNTS: usize = 14;
 /// A mount of more commands than this is cut at about this many of them.
@@ -79,12 +79,12 @@ fn use_the_disk(volume: &Volume, chance: u64) {
 }
 
 /// Runs a volume's life, and returns the first failure.
-pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String> {
+pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String> {
     let (mut rng, mut tally) = (Rng::with_seed(!seed), Tally::new());
-    let ((mut device, mut inherited), mut killed) = (rig.format(), false);
+    let ((mut device, mut inherited), mut killed) = (scenario.format(), false);
     for round in 0..MOUNTS {
-        let mut options = rig.options(rng.u64(..));
-        if rig.writers > 1 {
+        let mut options = scenario.options(rng.u64(..));
+        if scenario.writers > 1 {
             options.seed = None;
             device.set_flush_time(Duration::from_micros(100));
         }
@@ -92,11 +92,11 @@ pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String>
         let (volume, models) =
             mount(&device, &options, &inherited).map_err(|why| format!("mount {round}: {why}"))?;
         let (recovered, before) = (device.commands(), volume.status());
-        let workload = |model| (model, rig.workload(rng.u64(..), before.capacity_bytes));
+        let workload = |model| (model, scenario.workload(rng.u64(..), before.capacity_bytes));
         let writers = models.into_iter().map(workload).collect();
-        let actions = if round % 4 == 0 { 400 } else { rng.usize(..60) } / rig.writers;
+        let actions = if round % 4 == 0 { 400 } else { rng.usize(..60) } / scenario.writers;
         let after = |volume: &Volume, device: &SimDevice| {
-            if rig.pair {
+            if scenario.pair {
                 use_the_disk(volume, device.commands());
             }
             meddler.after_action(volume, device);
@@ -123,15 +123,15 @@ pub fn live(rig: Rig, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String>
             }
             let cut = recording.power_cut(point, rng.u64(..));
             meddler.after_cut(&cut);
-            let torn = check_crash(&cut, &rig.options(rng.u64(..)), &expected(point))
+            let torn = check_crash(&cut, &scenario.options(rng.u64(..)), &expected(point))
                 .map_err(|why| format!("mount {round}, cut at command {point}: {why}"))?;
             for (situation, holds) in [
                 ("all", true),
-                ("on a zoned drive", rig.media == Media::Zoned),
-                ("on emulated zones", rig.media == Media::Emulated),
-                ("with 6 active zones", rig.geometry.max_active == 6),
-                ("with the sort buffer", rig.placement == "mdc"),
-                ("with concurrent writers", rig.writers > 1),
+                ("on a zoned drive", scenario.media == Media::Zoned),
+                ("on emulated zones", scenario.media == Media::Emulated),
+                ("with 6 active zones", scenario.geometry.max_active == 6),
+                ("with the sort buffer", scenario.placement == "mdc"),
+                ("with concurrent writers", scenario.writers > 1),
                 ("in a mount where GC copied", status.gc_bytes > before.gc_bytes),
                 ("during recovery", point < recovered),
                 ("after a killed daemon", killed),
@@ -170,30 +170,30 @@ fn setting(name: &str, default: u64) -> u64 {
 /// `tools/soak` runs this with other settings.
 #[test]
 fn every_cut_leaves_a_prefix_with_all_that_was_acknowledged() {
-    cut(Rig::of, 15_000);
+    cut(Scenario::of, 15_000);
 }
 
 #[test]
 fn every_cut_leaves_a_prefix_on_two_devices_too() {
-    cut(|seed| Rig::of(seed).paired(), 10_000);
+    cut(|seed| Scenario::of(seed).paired(), 10_000);
 }
 
-fn cut(rig_of: fn(u64) -> Rig, usual_cuts: u64) {
+fn cut(scenario_of: fn(u64) -> Scenario, usual_cuts: u64) {
     let (wanted, first_seed) = (setting("ZONAL_CUTS", usual_cuts), setting("ZONAL_SEED", 0));
     let (state, start) = (Mutex::new((first_seed, Tally::new(), Vec::new())), Instant::now());
     let cuts = |tally: &Tally| tally.get("all").copied().unwrap_or(0);
     let work = || {
         let mut locked = state.lock();
         while cuts(&locked.1) < wanted && locked.2.len() < 5 {
-            let (seed, rig) = (locked.0, rig_of(locked.0));
+            let (seed, scenario) = (locked.0, scenario_of(locked.0));
             locked.0 += 1;
             drop(locked);
-            let outcome = std::panic::catch_unwind(|| live(rig, seed, &Honest));
+            let outcome = std::panic::catch_unwind(|| live(scenario, seed, &Honest));
             locked = state.lock();
             match outcome.unwrap_or(Err("it panicked".into())) {
                 Ok(tally) => tally.iter().for_each(|(k, n)| *locked.1.entry(k).or_default() += n),
                 Err(why) => {
-                    eprintln!("{why}\n  {rig:?}\n  replay it with: tools/soak 1 {seed}");
+                    eprintln!("{why}\n  {scenario:?}\n  replay it with: tools/soak 1 {seed}");
                     locked.2.push(seed);
                 }
             }
@@ -228,7 +228,7 @@ fn a_seed_gives_the_same_cuts_each_time() {
     }
     let trace = |seed| {
         let trace = Trace::default();
-        (live(Rig::of(0), seed, &trace).unwrap(), trace.0.into_inner())
+        (live(Scenario::of(0), seed, &trace).unwrap(), trace.0.into_inner())
     };
     let first = trace(0);
     assert!(first == trace(0) && first != trace(1));

@@ -8,9 +8,9 @@ use zonal::format::summary::ZoneLayout;
 use zonal::units::{Block, BlockAddr, ZoneId};
 use zonal::{Error, Ino, Volume};
 
-use crate::common::sim;
-use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{DEVICES, Devices, limited};
+use crate::common::ledger::Ledger;
+use crate::common::sim::{self, DEVICES, Devices, limited};
+use crate::common::without_hanging;
 
 const ZONES: u32 = 44;
 const NONE: [u64; 0] = [];

@@ -4,11 +4,10 @@
 use zonal::device::sim::Fault;
 use zonal::{Error, Volume};
 
-use crate::common::sim;
+use crate::common::{sim, without_hanging};
 use crate::cuts::{check_crash, mount};
 use crate::history::{History, home};
-use crate::ledger::without_hanging;
-use crate::rig::Rig;
+use crate::scenario::Scenario;
 
 const FAULTS: [Fault; 4] =
     [Fault::FailWrite, Fault::NoSpace, Fault::FailFlush, Fault::FailZoneCommand];
@@ -17,12 +16,13 @@ const FAULTS: [Fault; 4] =
 fn a_failed_command_stops_all_writing_and_loses_nothing_acknowledged() {
     without_hanging(|| {
         for (fault, nth) in FAULTS.into_iter().flat_map(|fault| (0..80).map(move |n| (fault, n))) {
-            let rig = if nth % 3 == 2 { Rig::of(nth).paired() } else { Rig::of(nth) };
+            let scenario =
+                if nth % 3 == 2 { Scenario::of(nth).paired() } else { Scenario::of(nth) };
             let context = format!("{fault:?} at command {nth}");
-            let ((device, empty), mut options) = (rig.format(), rig.options(nth));
-            options.seed = options.seed.filter(|_| rig.writers == 1);
+            let ((device, empty), mut options) = (scenario.format(), scenario.options(nth));
+            options.seed = options.seed.filter(|_| scenario.writers == 1);
             let (volume, models) = mount(&device, &options, &empty).unwrap();
-            let workload = |(model, seed)| (model, rig.workload(seed, 1 << 20));
+            let workload = |(model, seed)| (model, scenario.workload(seed, 1 << 20));
             let writers = models.into_iter().zip(nth..).map(workload).collect();
             device.inject(fault, nth..nth + 1);
             let history = History::record((&volume, &device), writers, 100_000, &|_, _| {});
@@ -36,7 +36,7 @@ fn a_failed_command_stops_all_writing_and_loses_nothing_acknowledged() {
             expected.find_named(&volume).expect(&context);
             assert_eq!(device.commands(), commands, "{context}");
             for left in [device.reopen(), device.power_cut(nth)] {
-                check_crash(&left, &rig.options(!nth), &expected).expect(&context);
+                check_crash(&left, &scenario.options(!nth), &expected).expect(&context);
             }
         }
     });
@@ -44,10 +44,12 @@ fn a_failed_command_stops_all_writing_and_loses_nothing_acknowledged() {
 
 #[test]
 fn a_failed_command_in_recovery_or_unmounting_loses_nothing() {
-    for rig in [0, 1].map(Rig::of).into_iter().flat_map(|rig| [rig, rig.paired()]) {
-        let (crashed, empty) = rig.format();
-        let (volume, mut models) = mount(&crashed, &rig.options(1), &empty).unwrap();
-        let writer = (models.remove(0), rig.workload(1, 1 << 20));
+    for scenario in
+        [0, 1].map(Scenario::of).into_iter().flat_map(|scenario| [scenario, scenario.paired()])
+    {
+        let (crashed, empty) = scenario.format();
+        let (volume, mut models) = mount(&crashed, &scenario.options(1), &empty).unwrap();
+        let writer = (models.remove(0), scenario.workload(1, 1 << 20));
         let history = History::record((&volume, &crashed), vec![writer], 300, &|_, _| {});
         let expected = history.at(crashed.commands());
         for fault in FAULTS {
@@ -55,13 +57,13 @@ fn a_failed_command_in_recovery_or_unmounting_loses_nothing() {
                 let device = crashed.power_cut(nth);
                 device.inject(fault, nth..nth + 1);
                 let outcome =
-                    Volume::open_device(device.attach(), &rig.options(2)).and_then(|after| {
+                    Volume::open_device(device.attach(), &scenario.options(2)).and_then(|after| {
                         sim::new_file(&after, "passing");
                         after.unlink(zonal::Ino::ROOT, b"passing")?;
                         after.close()
                     });
                 assert_eq!(outcome.is_ok(), device.counts().faults == 0, "{fault:?} at {nth}");
-                check_crash(&device.power_cut(nth), &rig.options(3), &expected).unwrap();
+                check_crash(&device.power_cut(nth), &scenario.options(3), &expected).unwrap();
                 if outcome.is_ok() {
                     break;
                 }

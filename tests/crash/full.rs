@@ -6,9 +6,9 @@ use fastrand::Rng;
 use zonal::device::sim::{Media, SimDevice};
 use zonal::{Allocate, Error, FileKind, FormatOptions, Ino, NewInode, Options, SetAttr, Volume};
 
-use crate::common::sim;
-use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{DEVICES, Devices, limited};
+use crate::common::ledger::Ledger;
+use crate::common::sim::{self, DEVICES, Devices, limited};
+use crate::common::without_hanging;
 
 /// With no limit on active zones and with 6, on one device and on two.
 fn volumes(zones: u32, capacity: u32) -> impl Iterator<Item = (Arc<SimDevice>, Volume)> {

@@ -9,9 +9,9 @@ use zonal::units::{Block, ZoneId};
 use zonal::{SetAttr, Volume};
 
 use crate::common::hooked::{Call, Hooked, Hooks};
-use crate::common::sim;
-use crate::ledger::{Ledger, without_hanging};
-use crate::rig::limited;
+use crate::common::ledger::Ledger;
+use crate::common::sim::{self, limited};
+use crate::common::without_hanging;
 
 type Rival = Box<dyn FnOnce() + Send>;
 

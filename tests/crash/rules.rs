@@ -8,11 +8,12 @@ use zonal::format::anchor::{Anchor, ZONES};
 use zonal::units::{Block, BlockAddr, ZoneId};
 use zonal::{FormatOptions, Ino, Options, Volume, XattrMode};
 
-use crate::common::{noise, sim};
+use crate::common::ledger::Ledger;
+use crate::common::noise;
+use crate::common::sim::{self, MEDIA, limited};
 use crate::cuts::mount;
 use crate::history::{Expected, History};
-use crate::ledger::Ledger;
-use crate::rig::{MEDIA, Rig, limited};
+use crate::scenario::Scenario;
 
 fn fresh(media: Media) -> (Arc<SimDevice>, Volume) {
     let device = sim::formatted(limited(96, 16, 6), media);
@@ -37,11 +38,11 @@ fn journal_pages(device: &SimDevice) -> Vec<BlockAddr> {
 }
 
 /// Records random actions, a checkpoint, more actions and a close.
-fn recorded(rig: Rig, seed: u64) -> (Recording, History) {
-    let (device, expected) = rig.format();
-    let (volume, mut models) = mount(&device, &rig.options(seed), &expected).unwrap();
+fn recorded(scenario: Scenario, seed: u64) -> (Recording, History) {
+    let (device, expected) = scenario.format();
+    let (volume, mut models) = mount(&device, &scenario.options(seed), &expected).unwrap();
     device.record();
-    let writer = (models.remove(0), rig.workload(seed, volume.space().capacity_bytes));
+    let writer = (models.remove(0), scenario.workload(seed, volume.space().capacity_bytes));
     let checkpoint = |volume: &Volume, device: &SimDevice| {
         if device.counts().flushes.is_multiple_of(13) {
             volume.checkpoint().unwrap();
@@ -68,7 +69,7 @@ fn either_anchor_alone_leads_to_all_that_was_acknowledged_at_any_point() {
         }
     };
     for media in MEDIA {
-        let ((mut recording, history), mut half_updated) = (recorded(Rig::small(media), 3), 0);
+        let ((mut recording, history), mut half_updated) = (recorded(Scenario::small(media), 3), 0);
         for cut in recording.cuts(0) {
             let expected = history.at(cut.command);
             check(&cut.device, &expected);
@@ -212,7 +213,7 @@ fn what_a_reader_saw_after_a_killed_daemon_survives_a_power_cut() {
     let mut read_only = sim::seeded(5);
     read_only.read_only = true;
     for media in MEDIA {
-        let (mut recording, history) = recorded(Rig::small(media), 4);
+        let (mut recording, history) = recorded(Scenario::small(media), 4);
         for point in recording.points() {
             let device = recording.reopen(point);
             let seen = history.at(point).find_named(&sim::open(&device, &read_only)).unwrap();

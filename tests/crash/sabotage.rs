@@ -10,12 +10,14 @@ use zonal::format::data_checksum;
 use zonal::units::ZoneId;
 use zonal::{Ino, Volume};
 
+use crate::common::sim::MEDIA;
 use crate::cuts::{Meddler, live};
-use crate::rig::{MEDIA, Rig};
+use crate::scenario::Scenario;
 
 #[track_caller]
 fn assert_caught(media: Media, meddler: &dyn Meddler) -> String {
-    let failure = live(Rig::small(media), 1, meddler).expect_err("the harness noticed nothing");
+    let failure =
+        live(Scenario::small(media), 1, meddler).expect_err("the harness noticed nothing");
     assert!(failure.contains("cut at command"), "{failure}");
     failure
 }
@@ -63,7 +65,7 @@ fn a_zone_reset_before_its_relocations_are_durable_is_caught() {
     assert_caught(Media::Zoned, &reset("dead"));
     // The same resets do no harm once the volume has freed the zones.
     let timely = reset("free");
-    live(Rig::small(Media::Zoned), 1, &timely).unwrap();
+    live(Scenario::small(Media::Zoned), 1, &timely).unwrap();
     assert!(timely.resets.into_inner() > 0);
 }
 

@@ -7,20 +7,20 @@ use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Condition, Rule, ZonedDevice};
 use zonal::units::{Block, ZoneId};
 
-use crate::rig::{Device, Rig, broken, pattern, read};
+use crate::test_medium::{Device, TestMedium, broken, pattern, read};
 
 macro_rules! cases {
-    ($rig:expr, $($case:ident,)*) => {
+    ($tested:expr, $($case:ident,)*) => {
         $(
             println!("  {}", stringify!($case));
-            $case($rig);
+            $case($tested);
         )*
     };
 }
 
-pub fn check(rig: &mut dyn Rig) {
+pub fn check(tested: &mut dyn TestMedium) {
     cases!(
-        rig,
+        tested,
         appends_read_back_from_any_offset,
         an_append_takes_any_number_of_parts,
         a_write_off_the_pointer_or_over_the_capacity_changes_nothing,
@@ -49,8 +49,8 @@ fn state(device: &Device, zone: ZoneId) -> (Condition, u32) {
     (report.condition, report.pointer)
 }
 
-fn appends_read_back_from_any_offset(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn appends_read_back_from_any_offset(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     for zone in both_kinds(&device) {
         let data = pattern(zone.0.into(), 9);
         device.append(zone.at(0), &[&data[..1]]).unwrap();
@@ -62,8 +62,8 @@ fn appends_read_back_from_any_offset(rig: &mut dyn Rig) {
     }
 }
 
-fn an_append_takes_any_number_of_parts(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn an_append_takes_any_number_of_parts(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let capacity = device.geometry().zone_capacity;
     let data = pattern(1, capacity);
     // In reverse, so that no two parts are adjacent in memory.
@@ -77,8 +77,8 @@ fn an_append_takes_any_number_of_parts(rig: &mut dyn Rig) {
     }
 }
 
-fn a_write_off_the_pointer_or_over_the_capacity_changes_nothing(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn a_write_off_the_pointer_or_over_the_capacity_changes_nothing(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let capacity = device.geometry().zone_capacity;
     let (data, other) = (pattern(2, capacity), pattern(3, capacity));
     for zone in both_kinds(&device) {
@@ -100,8 +100,8 @@ fn a_write_off_the_pointer_or_over_the_capacity_changes_nothing(rig: &mut dyn Ri
     }
 }
 
-fn addresses_outside_the_zones_are_rejected(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn addresses_outside_the_zones_are_rejected(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let (geometry, mut two) = (device.geometry(), pattern(4, 2));
     for beyond in [ZoneId(geometry.zones), ZoneId(u32::MAX)] {
         let results = [
@@ -119,8 +119,8 @@ fn addresses_outside_the_zones_are_rejected(rig: &mut dyn Rig) {
     }
 }
 
-fn reset_finish_and_discard_work_from_every_condition(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn reset_finish_and_discard_work_from_every_condition(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let capacity = device.geometry().zone_capacity;
     for zone in both_kinds(&device) {
         let neighbour = ZoneId(zone.0 + 1).at(0);
@@ -143,8 +143,8 @@ fn reset_finish_and_discard_work_from_every_condition(rig: &mut dyn Rig) {
     }
 }
 
-fn only_filling_finishing_or_resetting_frees_an_active_slot(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn only_filling_finishing_or_resetting_frees_an_active_slot(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let geometry = device.geometry();
     let one = pattern(10, 1);
     let start = |zone: ZoneId| broken(device.append(zone.at(0), &[&one]));
@@ -166,8 +166,8 @@ fn only_filling_finishing_or_resetting_frees_an_active_slot(rig: &mut dyn Rig) {
     assert_eq!([start(spare[2]), start(spare[3])], [None, Some(Rule::TooManyActive)]);
 }
 
-fn the_open_limit_closes_another_zone(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn the_open_limit_closes_another_zone(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let geometry = device.geometry();
     let count = if geometry.max_active > 0 { geometry.max_active } else { geometry.max_open + 2 };
     let zones = late_zones(&device, count);
@@ -180,8 +180,8 @@ fn the_open_limit_closes_another_zone(rig: &mut dyn Rig) {
     }
 }
 
-fn reopening_keeps_data_and_resume_finds_the_pointer(rig: &mut dyn Rig) {
-    let device = rig.open_empty();
+fn reopening_keeps_data_and_resume_finds_the_pointer(tested: &mut dyn TestMedium) {
+    let device = tested.open_empty();
     let (zones, capacity) = (both_kinds(&device), device.geometry().zone_capacity);
     let data = pattern(13, 8);
     for zone in zones {
@@ -190,10 +190,10 @@ fn reopening_keeps_data_and_resume_finds_the_pointer(rig: &mut dyn Rig) {
     device.flush().unwrap();
     drop(device);
 
-    let device = rig.open();
+    let device = tested.open();
     for zone in zones {
         assert!(read(&*device, zone.at(0), 5) == data[..5]);
-        let pointer = if zone.0 < rig.pointerless_zones() {
+        let pointer = if zone.0 < tested.pointerless_zones() {
             assert_eq!(state(&device, zone), (Condition::Full, capacity));
             assert_eq!(broken(device.resume(zone.at(capacity + 1))), Some(Rule::OverCapacity));
             3
@@ -207,8 +207,8 @@ fn reopening_keeps_data_and_resume_finds_the_pointer(rig: &mut dyn Rig) {
     }
 }
 
-fn zones_are_written_and_read_from_many_threads(rig: &mut dyn Rig) {
-    let device = &rig.open_empty();
+fn zones_are_written_and_read_from_many_threads(tested: &mut dyn TestMedium) {
+    let device = &tested.open_empty();
     thread::scope(|scope| {
         for zone in late_zones(device, device.geometry().max_open.min(6)) {
             scope.spawn(move || {
@@ -228,11 +228,12 @@ fn zones_are_written_and_read_from_many_threads(rig: &mut dyn Rig) {
 }
 
 /// After each reopening the backend's report comes from its medium, and not from the rules.
-fn random_commands_agree_with_the_simulator(rig: &mut dyn Rig) {
-    let mut device = rig.open_empty();
+fn random_commands_agree_with_the_simulator(tested: &mut dyn TestMedium) {
+    let mut device = tested.open_empty();
     let geometry = device.geometry();
     let zones = late_zones(&device, geometry.max_active.max(geometry.max_open) + 3);
-    let media = if zones[0].0 < rig.pointerless_zones() { Media::Emulated } else { Media::Zoned };
+    let media =
+        if zones[0].0 < tested.pointerless_zones() { Media::Emulated } else { Media::Zoned };
     let mut sim = SimDevice::new(geometry, media);
     zones.iter().for_each(|&zone| sim.reset(zone).unwrap());
     // How much of each zone has specified contents.
@@ -269,7 +270,7 @@ fn random_commands_agree_with_the_simulator(rig: &mut dyn Rig) {
         rejected += u32::from(outcome.is_some());
         if step % 150 == 0 {
             drop(device);
-            (device, sim) = (rig.open(), sim.reopen());
+            (device, sim) = (tested.open(), sim.reopen());
             for &zone in &zones {
                 let blocks = written[zone.index()];
                 assert!(read(&*device, zone.at(0), blocks) == read(&*sim, zone.at(0), blocks));

@@ -7,19 +7,19 @@ mod contract;
 mod engine;
 mod geometry;
 mod medium;
-mod rig;
 mod sim;
+mod test_medium;
 
 use std::sync::Arc;
 
 use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Backend, Medium};
 
-use crate::rig::{Device, EMULATED, PathRig, Rig};
+use crate::test_medium::{Device, EMULATED, PathMedium, TestMedium};
 
-struct SimRig(Arc<SimDevice>, Media);
+struct SimMedium(Arc<SimDevice>, Media);
 
-impl Rig for SimRig {
+impl TestMedium for SimMedium {
     fn open(&mut self) -> Device {
         self.0 = self.0.reopen();
         self.0.clone()
@@ -31,16 +31,16 @@ impl Rig for SimRig {
 }
 
 fn check_simulator(media: Media) {
-    contract::check(&mut SimRig(SimDevice::new(EMULATED, media), media));
+    contract::check(&mut SimMedium(SimDevice::new(EMULATED, media), media));
 }
 
 fn check_image(backend: Backend, sparse: bool) {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("image");
     Medium::create(&path).unwrap().resize(EMULATED.bytes(), sparse).unwrap();
-    let mut rig = PathRig { path, backend: Some(backend), pointerless_zones: EMULATED.zones };
-    assert_eq!(rig.open().backend(), backend);
-    contract::check(&mut rig);
+    let mut tested = PathMedium { path, backend: Some(backend), pointerless_zones: EMULATED.zones };
+    assert_eq!(tested.open().backend(), backend);
+    contract::check(&mut tested);
 }
 
 #[test]

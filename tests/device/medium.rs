@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use zonal::device::{Access, Backend, DeviceError, Geometry, Medium, OpenError};
 use zonal::units::{BLOCK_BYTES, ZoneId};
 
-use crate::rig::{Device, EMULATED, pattern, read};
+use crate::test_medium::{Device, EMULATED, pattern, read};
 
 fn image(bytes: u64, sparse: bool) -> (TempDir, PathBuf) {
     let directory = tempfile::tempdir().unwrap();

@@ -10,9 +10,9 @@ use zonal::device::sim::{Fault, Media, SimDevice};
 use zonal::device::{Condition, DeviceError, Geometry, Rule, ZonedDevice};
 use zonal::units::{Block, ZoneId};
 
-use crate::rig::{EMULATED, broken, pattern, read};
+use crate::common::sim::MEDIA;
+use crate::test_medium::{EMULATED, broken, pattern, read};
 
-const BOTH: [Media; 2] = [Media::Zoned, Media::Emulated];
 const A: ZoneId = ZoneId(2);
 const B: ZoneId = ZoneId(5);
 
@@ -37,7 +37,7 @@ fn holds(device: &SimDevice, zone: ZoneId, data: &[Block]) -> bool {
 
 #[test]
 fn a_write_may_be_lost_until_it_is_flushed_even_after_reopening() {
-    for media in BOTH {
+    for media in MEDIA {
         let (device, data) = (fresh(media), pattern(1, 3));
         device.append(A.at(0), &[&data]).unwrap();
         let reopened = device.reopen();
@@ -133,7 +133,7 @@ fn a_recording_gives_the_cuts_that_the_live_device_would_have() {
     let contents = |device: &SimDevice| {
         (device.report().unwrap(), [A, B].map(|zone| read(device, zone.at(0), 20)))
     };
-    for media in BOTH {
+    for media in MEDIA {
         let device = fresh(media);
         device.append(B.at(0), &[&pattern(9, 3)]).unwrap();
         device.record();
@@ -188,7 +188,7 @@ fn a_failed_or_dropped_flush_makes_nothing_durable() {
 
 #[test]
 fn lost_and_misdirected_writes_succeed_and_leave_their_place_unwritten() {
-    for media in BOTH {
+    for media in MEDIA {
         let (device, data) = (fresh(media), pattern(12, 2));
         let before = read(&*device, A.at(0), 4);
         device.append(B.at(0), &[&pattern(13, 2)]).unwrap();
@@ -203,7 +203,7 @@ fn lost_and_misdirected_writes_succeed_and_leave_their_place_unwritten() {
 
 #[test]
 fn damage_outlasts_a_power_cut_and_spares_earlier_copies() {
-    for media in BOTH {
+    for media in MEDIA {
         let (device, mut data) = (fresh(media), pattern(14, 3));
         device.append(A.at(0), &[&data]).unwrap();
         let earlier = device.reopen();
@@ -224,7 +224,7 @@ fn damage_outlasts_a_power_cut_and_spares_earlier_copies() {
 
 #[test]
 fn failed_zones_refuse_commands_for_good() {
-    for media in BOTH {
+    for media in MEDIA {
         let (device, data) = (fresh(media), pattern(15, 1));
         device.append(A.at(0), &[&data]).unwrap();
         device.make_read_only(A);
@@ -246,7 +246,7 @@ fn failed_zones_refuse_commands_for_good() {
 fn a_drive_of_100_000_zones_of_256_mib_fits_in_memory() {
     let geometry =
         Geometry { zones: 100_000, zone_size: 65_536, zone_capacity: 65_536, ..EMULATED };
-    for media in BOTH {
+    for media in MEDIA {
         let (device, data) = (SimDevice::new(geometry, media), pattern(16, 2));
         let last = ZoneId(geometry.zones - 1);
         (0..geometry.zones).for_each(|zone| device.reset(ZoneId(zone)).unwrap());

@@ -7,8 +7,8 @@ use zonal::device::sim::{Media, SimDevice};
 use zonal::units::ZoneId;
 use zonal::{Ino, Volume, XattrMode};
 
-use crate::common::sim;
-use crate::rig::{self, FAST_ZONES, MIB, put};
+use crate::common::{MIB, sim};
+use crate::pairs::{self, FAST_ZONES, put};
 
 fn has_on_disk(volume: &Volume, state: &str) -> bool {
     volume.zones().iter().any(|zone| zone.state == state && zone.zone >= FAST_ZONES)
@@ -31,7 +31,7 @@ fn churn(volume: &Volume, commits: u32) {
 
 #[test]
 fn unmounting_and_recovering_keep_the_checkpoint_on_a_fast_device_that_data_has_filled() {
-    let mut device = rig::pair(Media::Zoned);
+    let mut device = pairs::pair(Media::Zoned);
     put(&sim::open(&device, &sim::seeded(1)), "filler", "short", 20 * MIB);
     for round in 0..12 {
         let volume = sim::open(&device, &sim::seeded(1));
@@ -48,7 +48,7 @@ fn unmounting_and_recovering_keep_the_checkpoint_on_a_fast_device_that_data_has_
 #[test]
 fn a_repair_puts_the_checkpoint_on_the_fast_device_and_leaves_the_journal_its_room() {
     for (filler, commits) in [(0, 0), (8 * MIB, 4000), (20 * MIB, 0)] {
-        let device = rig::pair(Media::Zoned);
+        let device = pairs::pair(Media::Zoned);
         let volume = sim::open(&device, &sim::seeded(1));
         let cold = put(&volume, "cold", "long", MIB);
         let damaged = volume.extents(cold).unwrap()[0].zone.unwrap();

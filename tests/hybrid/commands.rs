@@ -9,9 +9,10 @@ use serde_json::Value;
 use zonal::volume::ZoneInfo;
 use zonal::{Ino, Options};
 
+use crate::common::commands::{assert_refused, attempt, open_image, succeed};
 use crate::common::mount::{FSCK, Scratch, ZONAL, command, run};
-use crate::common::sim;
-use crate::rig::{self, MIB, assert_refused, attempt, disk, filled_images, succeed};
+use crate::common::{MIB, sim};
+use crate::pairs::{self, disk, filled_images};
 
 #[test]
 fn status_zones_metrics_reports_and_probe_know_both_devices() {
@@ -61,7 +62,7 @@ fn zones_and_extents_give_the_device_of_a_volume_that_has_only_one() {
 #[test]
 fn scrub_and_fsck_find_and_mend_damage_on_the_disk() {
     let scratch = filled_images();
-    let volume = rig::open_image(&scratch.image(), &Options::default());
+    let volume = open_image(&scratch.image(), &Options::default());
     let offset = volume.extents(Ino(3)).unwrap()[0].device_offset.unwrap();
     drop(volume);
     let file = File::options().write(true).open(disk(&scratch)).unwrap();
@@ -95,21 +96,21 @@ fn the_disk_grows_and_the_fast_device_does_not() {
     File::options().write(true).open(disk(&scratch)).unwrap().set_len(96 << 20).unwrap();
     succeed(&scratch, ZONAL, "grow volume.img");
     succeed(&scratch, ZONAL, "tune volume.img --label grown --reserve 10");
-    let volume = rig::open_image(&scratch.image(), &Options::default());
-    assert_eq!((rig::hdd(&volume).raw_bytes, &*volume.status().label), (96 << 20, "grown"));
-    let large = rig::put(&volume, "large", "long", 70 * MIB);
-    rig::assert_holds(&volume, large, 70 * MIB);
+    let volume = open_image(&scratch.image(), &Options::default());
+    assert_eq!((pairs::hdd(&volume).raw_bytes, &*volume.status().label), (96 << 20, "grown"));
+    let large = pairs::put(&volume, "large", "long", 70 * MIB);
+    pairs::assert_holds(&volume, large, 70 * MIB);
     drop(volume);
     scratch.fsck();
 }
 
 #[test]
 fn restore_leaves_out_the_disk_and_backup_does_not_replace_it() {
-    let scratch = rig::images("16M", "48M");
+    let scratch = pairs::images("16M", "48M");
     succeed(&scratch, ZONAL, "restore . volume.img");
     assert!(!succeed(&scratch, ZONAL, "ls volume.img").contains(".img"));
-    let volume = rig::open_image(&scratch.image(), &Options::default());
-    rig::put(&volume, "disk.img", "long", 100);
+    let volume = open_image(&scratch.image(), &Options::default());
+    pairs::put(&volume, "disk.img", "long", 100);
     drop(volume);
     assert!(!attempt(&scratch, ZONAL, "backup --force volume.img .").status.success());
     scratch.fsck();
@@ -130,7 +131,7 @@ fn mios_stays_off_without_a_profile_and_says_so() {
 
 #[test]
 fn rocksdb_runs_on_two_images_with_mios_and_survives_a_killed_daemon() {
-    let scratch = rig::images("64M", "256M");
+    let scratch = pairs::images("64M", "256M");
     let options = "mios=e,bcw=16M:8M:180:280:12000";
     let bench = |db: &str, work: &str| {
         let small = "--value_size=800 --compression_type=none --write_buffer_size=4194304 \
@@ -173,10 +174,10 @@ fn a_pair_of_format_1_opens_with_all_that_it_held() {
             .flat_map(|twin| ["short", "long"].map(|life| (format!("{twin} {life}"), life)))
     };
     if std::env::var_os("ZONAL_WRITE_IMAGE").is_some() {
-        let scratch = rig::images("4M", "8M");
-        let volume = rig::open_image(&scratch.image(), &sim::seeded(1));
+        let scratch = pairs::images("4M", "8M");
+        let volume = open_image(&scratch.image(), &sim::seeded(1));
         for (index, (name, life)) in each_file().enumerate() {
-            volume.write(rig::pinned(&volume, &name, life), 0, &text(&name)).unwrap();
+            volume.write(pairs::pinned(&volume, &name, life), 0, &text(&name)).unwrap();
             assert!(volume.pad(3));
             if index == 1 {
                 volume.checkpoint().unwrap();

@@ -12,10 +12,10 @@ use zonal::volume::Reshape;
 use zonal::{Error, Ino, Options, Volume};
 
 use crate::common::hooked::Call;
+use crate::common::ledger::Ledger;
 use crate::common::mount::wait_until;
-use crate::common::sim;
-use crate::ledger::{Ledger, without_hanging};
-use crate::rig::{self, FAST_ZONES, MIB, assert_holds, hdd, on_disk, put};
+use crate::common::{MIB, sim, without_hanging};
+use crate::pairs::{self, FAST_ZONES, assert_holds, hdd, on_disk, put};
 
 /// The flushes of the fast device and of the disk that some work causes.
 fn flushes(volume: &Volume, work: impl FnOnce()) -> (u64, u64) {
@@ -28,7 +28,7 @@ fn flushes(volume: &Volume, work: impl FnOnce()) -> (u64, u64) {
 
 #[test]
 fn fsync_flushes_the_disk_only_if_it_has_been_written_to() {
-    let device = rig::pair(Media::Emulated);
+    let device = pairs::pair(Media::Emulated);
     let volume = sim::open(&device, &sim::seeded(1));
     let sync = || flushes(&volume, || volume.sync().unwrap());
     put(&volume, "cold", "long", MIB);
@@ -51,8 +51,9 @@ fn fsync_flushes_the_disk_only_if_it_has_been_written_to() {
 
 #[test]
 fn frequent_fsyncs_keep_every_files_writes_off_the_disk_and_rare_ones_do_not() {
-    let volume = sim::open(&rig::pair(Media::Zoned), &sim::seeded(1));
-    let (log, table) = (rig::pinned(&volume, "log", "long"), rig::pinned(&volume, "table", "long"));
+    let volume = sim::open(&pairs::pair(Media::Zoned), &sim::seeded(1));
+    let (log, table) =
+        (pairs::pinned(&volume, "log", "long"), pairs::pinned(&volume, "table", "long"));
     let busy = flushes(&volume, || {
         for round in 0..30 {
             volume.write(log, round * 4096, &[1; 4096]).unwrap();
@@ -72,7 +73,7 @@ fn frequent_fsyncs_keep_every_files_writes_off_the_disk_and_rare_ones_do_not() {
 #[test]
 fn a_commit_whose_data_the_disk_lost_is_dropped_and_one_that_was_acknowledged_never_is() {
     for media in [Media::Zoned, Media::Emulated] {
-        let device = rig::pair(media);
+        let device = pairs::pair(media);
         let volume = sim::open(&device, &sim::seeded(1));
         device.record();
         let ino = put(&volume, "cold", "long", 100_000);
@@ -94,7 +95,7 @@ fn a_commit_whose_data_the_disk_lost_is_dropped_and_one_that_was_acknowledged_ne
 #[test]
 fn no_power_cut_in_a_run_of_mounts_or_in_a_change_of_settings_makes_a_device_seem_stale() {
     for media in [Media::Zoned, Media::Emulated] {
-        let (mut device, mut rng) = (rig::pair(media), fastrand::Rng::with_seed(1));
+        let (mut device, mut rng) = (pairs::pair(media), fastrand::Rng::with_seed(1));
         for round in 0..150 {
             device.record();
             if round % 3 == 0 {
@@ -118,7 +119,7 @@ fn a_disk_that_stalls_holds_up_no_write_to_the_fast_device() {
         let fast_bytes = Arc::new(AtomicU64::new(0));
         let shared = (gate.clone(), waiting.clone(), fast_bytes.clone());
         let device = sim::format(&sim::pair(sim::geometry(256, 256), 2 * FAST_ZONES, Media::Zoned));
-        let volume = rig::open_hooked(&device, &Options::default(), move |tier, call| {
+        let volume = pairs::open_hooked(&device, &Options::default(), move |tier, call| {
             match (tier, call) {
                 (Tier::Fast, Call::Write(bytes)) => drop(shared.2.fetch_add(bytes as u64, SeqCst)),
                 (Tier::Disk, _) if shared.0.try_read().is_none() => {
@@ -146,9 +147,9 @@ fn a_disk_that_stalls_holds_up_no_write_to_the_fast_device() {
 #[test]
 fn a_disk_that_answers_no_read_for_a_while_loses_nothing_to_gc_or_to_a_repair() {
     without_hanging(|| {
-        let (device, away) = (rig::pair(Media::Zoned), Arc::new(AtomicBool::new(false)));
+        let (device, away) = (pairs::pair(Media::Zoned), Arc::new(AtomicBool::new(false)));
         let is_away = away.clone();
-        let volume = rig::open_hooked(&device, &sim::seeded(1), move |tier, call| {
+        let volume = pairs::open_hooked(&device, &sim::seeded(1), move |tier, call| {
             let fails = (tier, call) == (Tier::Disk, Call::Read) && is_away.load(SeqCst);
             if fails { Err(std::io::Error::other("unplugged")) } else { Ok(()) }
         });
@@ -174,9 +175,9 @@ fn a_disk_that_answers_no_read_for_a_while_loses_nothing_to_gc_or_to_a_repair() 
 
 #[test]
 fn a_failed_flush_of_the_disk_fails_the_fsync_and_names_the_disk() {
-    let (device, broken) = (rig::pair(Media::Zoned), Arc::new(AtomicBool::new(false)));
+    let (device, broken) = (pairs::pair(Media::Zoned), Arc::new(AtomicBool::new(false)));
     let is_broken = broken.clone();
-    let volume = rig::open_hooked(&device, &sim::seeded(1), move |tier, call| {
+    let volume = pairs::open_hooked(&device, &sim::seeded(1), move |tier, call| {
         let fails = (tier, call) == (Tier::Disk, Call::Flush) && is_broken.swap(false, SeqCst);
         if fails { Err(std::io::Error::other("broken")) } else { Ok(()) }
     });

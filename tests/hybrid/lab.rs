@@ -4,10 +4,8 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::common::mount::Scratch;
-use crate::rig::{assert_refused, succeed};
-
-const LAB: &str = env!("CARGO_BIN_EXE_zonal-lab");
+use crate::common::commands::{assert_refused, attempt, succeed};
+use crate::common::mount::{LAB, Scratch};
 
 fn with_load(seed: u64) -> Scratch {
     let scratch = Scratch::empty();
@@ -100,8 +98,7 @@ fn the_plot_shows_both_figures_for_each_mode_and_says_that_they_are_modelled() {
 #[test]
 fn profiling_finds_the_parameters_of_a_modelled_disk() {
     let scratch = with_load(1);
-    let output =
-        crate::rig::attempt(&scratch, LAB, "hdd sim load.csv --jitter 0 --bcw 6M:3M:100:150:9000");
+    let output = attempt(&scratch, LAB, "hdd sim load.csv --jitter 0 --bcw 6M:3M:100:150:9000");
     assert!(String::from_utf8_lossy(&output.stderr).contains("bcw=6144K:3072K:100:150:9000"));
 }
 

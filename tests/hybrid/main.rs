@@ -2,8 +2,6 @@
 
 #[path = "../common/mod.rs"]
 pub mod common;
-#[path = "../crash/ledger.rs"]
-pub mod ledger;
 
 mod checkpoints;
 mod commands;
@@ -11,5 +9,5 @@ mod durability;
 mod lab;
 mod members;
 mod mios;
+mod pairs;
 mod placement;
-mod rig;

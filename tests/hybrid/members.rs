@@ -5,9 +5,10 @@ use std::os::unix::fs::FileExt;
 
 use zonal::{Options, Volume};
 
+use crate::common::commands::{assert_refused, attempt, open_image, succeed};
 use crate::common::mount::{FSCK, MKFS, Scratch, ZONAL};
-use crate::common::{noise, sim};
-use crate::rig::{self, MIB, assert_refused, attempt, disk, filled_images, succeed};
+use crate::common::{MIB, noise, sim};
+use crate::pairs::{self, disk, filled_images};
 
 /// Requires mounting, checking and repairing to be refused, and to change neither image.
 #[track_caller]
@@ -25,7 +26,7 @@ fn copy(scratch: &Scratch, from: &str, to: &str) {
 }
 
 fn open(scratch: &Scratch) -> Volume {
-    rig::open_image(&scratch.image(), &Options::default())
+    open_image(&scratch.image(), &Options::default())
 }
 
 #[test]
@@ -102,9 +103,9 @@ fn devices_of_two_copies_that_went_their_own_ways_do_not_match() {
 #[test]
 fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
     let scratch = filled_images();
-    let volume = rig::open_image(&scratch.image(), &sim::seeded(1));
+    let volume = open_image(&scratch.image(), &sim::seeded(1));
     copy(&scratch, "disk.img", "older.img");
-    rig::put(&volume, "new", "long", MIB);
+    pairs::put(&volume, "new", "long", MIB);
     volume.confirm().unwrap();
     volume.abandon();
     copy(&scratch, "older.img", "disk.img");
@@ -112,7 +113,7 @@ fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
     let repair = attempt(&scratch, FSCK, "-y volume.img");
     assert!(String::from_utf8_lossy(&repair.stdout).contains("/new: 1048576 bytes cannot be read"));
     let volume = open(&scratch);
-    rig::assert_holds(&volume, volume.lookup(zonal::Ino::ROOT, b"cold").unwrap().ino, MIB);
+    pairs::assert_holds(&volume, volume.lookup(zonal::Ino::ROOT, b"cold").unwrap().ino, MIB);
     volume.abandon();
     drop(open(&scratch));
 }
@@ -120,8 +121,8 @@ fn a_disk_that_was_copied_during_the_mount_that_crashed_is_refused() {
 #[test]
 fn damage_that_looks_like_a_stale_disk_refuses_writers_and_not_readers() {
     let scratch = filled_images();
-    let volume = rig::open_image(&scratch.image(), &sim::seeded(1));
-    let ino = rig::put(&volume, "new", "long", MIB);
+    let volume = open_image(&scratch.image(), &sim::seeded(1));
+    let ino = pairs::put(&volume, "new", "long", MIB);
     let mut extents = volume.extents(ino).unwrap();
     while extents.last().unwrap().length < 16_384 {
         volume.write(ino, volume.attr(ino).unwrap().size, &[1; 16_384]).unwrap();
@@ -179,11 +180,11 @@ fn a_copy_of_the_fast_device_does_not_take_the_disk_from_the_original() {
     assert_refused(&scratch, ZONAL, "mount copy.img mnt", &["a copy of", "volume.img", "hdd="]);
     copy(&scratch, "disk.img", "copied-disk.img");
     succeed(&scratch, ZONAL, "tune copy.img --hdd copied-disk.img");
-    drop(rig::open_image(&scratch.path("copy.img"), &Options::default()));
+    drop(open_image(&scratch.path("copy.img"), &Options::default()));
     scratch.fsck();
     // One that has been renamed is no copy.
     fs::rename(scratch.image(), scratch.path("renamed.img")).unwrap();
-    drop(rig::open_image(&scratch.path("renamed.img"), &Options::default()));
+    drop(open_image(&scratch.path("renamed.img"), &Options::default()));
 }
 
 #[test]

@@ -13,8 +13,8 @@ use zonal::{Ino, Options, Volume};
 
 use crate::common::hooked::Call;
 use crate::common::mount::wait_until;
-use crate::common::{noise, sim};
-use crate::rig::{self, MIB, hdd, on_disk};
+use crate::common::{MIB, noise, sim};
+use crate::pairs::{self, hdd, on_disk};
 
 const WRITE: u64 = Profile::WRITE_BYTES;
 const CALM: Queues = Queues { fast: 0, disk: 0 };
@@ -107,7 +107,7 @@ fn a_volume_steers_around_a_stalled_ssd_pads_within_bounds_comes_to_rest_and_rec
     let (gate, disk_calls) = (Arc::new(parking_lot::RwLock::new(())), Arc::new(AtomicU64::new(0)));
     let shared = (gate.clone(), disk_calls.clone());
     let volume =
-        rig::open_hooked(&device, &with_mios(Mode::D, Options::default()), move |tier, call| {
+        pairs::open_hooked(&device, &with_mios(Mode::D, Options::default()), move |tier, call| {
             match (tier, call) {
                 (Tier::Fast, Call::Write(_)) => drop(shared.0.read()),
                 (Tier::Disk, _) => drop(shared.1.fetch_add(1, SeqCst)),
@@ -115,7 +115,7 @@ fn a_volume_steers_around_a_stalled_ssd_pads_within_bounds_comes_to_rest_and_rec
             }
             Ok(())
         });
-    let (ino, bytes) = (rig::pinned(&volume, "file", "short"), noise(2, 7 * MIB));
+    let (ino, bytes) = (pairs::pinned(&volume, "file", "short"), noise(2, 7 * MIB));
     wait_until("the disk has been padded", || {
         let stall = gate.write();
         volume.write(ino, 0, &bytes).unwrap();
@@ -148,7 +148,7 @@ fn a_volume_steers_around_a_stalled_ssd_pads_within_bounds_comes_to_rest_and_rec
             .iter()
             .all(|zone| zone.zone < 128 || zone.state != "sealed" || zone.dead_bytes == 0)
     );
-    rig::assert_holds(&volume, ino, 7 * MIB);
+    pairs::assert_holds(&volume, ino, 7 * MIB);
     volume.close().unwrap();
     sim::assert_clean(&device);
 }
@@ -156,13 +156,13 @@ fn a_volume_steers_around_a_stalled_ssd_pads_within_bounds_comes_to_rest_and_rec
 #[test]
 fn steered_writes_and_their_padding_can_be_cut_anywhere() {
     for media in [Media::Zoned, Media::Emulated] {
-        let device = rig::pair(media);
+        let device = pairs::pair(media);
         // The mount has read the disk's anchors, but before MIOS began.
         let volume = sim::open(&device, &with_mios(Mode::E, sim::seeded(1)));
         device.record();
         let mut acknowledged = Vec::new();
         for file in 0..8 {
-            let ino = rig::put(&volume, &file.to_string(), "short", 100_000);
+            let ino = pairs::put(&volume, &file.to_string(), "short", 100_000);
             assert!(on_disk(&volume, ino) > 0.9 && volume.pad(7));
             volume.confirm().unwrap();
             acknowledged.push(device.commands());
@@ -175,7 +175,7 @@ fn steered_writes_and_their_padding_can_be_cut_anywhere() {
             let after: Volume = sim::open(&cut.device, &sim::seeded(2));
             let files = after.read_dir(Ino::ROOT, 0, 100).unwrap();
             assert!(files.len() >= acknowledged.partition_point(|&at| at <= cut.command));
-            files.iter().for_each(|file| rig::assert_holds(&after, file.attr.ino, 100_000));
+            files.iter().for_each(|file| pairs::assert_holds(&after, file.attr.ino, 100_000));
             assert!(after.pad(3) && after.close().is_ok());
             sim::assert_clean(&cut.device);
         }

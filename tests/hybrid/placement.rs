@@ -3,10 +3,10 @@
 use zonal::device::sim::Media;
 use zonal::{Error, Ino, Options, Volume};
 
+use crate::common::ledger::Ledger;
 use crate::common::mount::wait_until;
-use crate::common::{noise, sim};
-use crate::ledger::Ledger;
-use crate::rig::{self, FAST_ZONES, MIB, assert_holds, hdd, on_disk, put};
+use crate::common::{MIB, noise, sim};
+use crate::pairs::{self, FAST_ZONES, assert_holds, hdd, on_disk, put};
 
 #[track_caller]
 fn assert_journal_is_on_the_fast_device(volume: &Volume) {
@@ -23,7 +23,7 @@ fn a_pin_chooses_the_device_under_any_policy() {
     for placement in ["bit", "sepbit", "mdc", "nosep"] {
         let mut options = sim::seeded(1);
         options.placement = placement.into();
-        let volume = sim::open(&rig::pair(Media::Zoned), &options);
+        let volume = sim::open(&pairs::pair(Media::Zoned), &options);
         let files = ["short", "long"].map(|life| put(&volume, life, life, MIB));
         assert_eq!(files.map(|ino| on_disk(&volume, ino)), [0.0, 1.0], "{placement}");
     }
@@ -31,7 +31,7 @@ fn a_pin_chooses_the_device_under_any_policy() {
 
 #[test]
 fn lives_that_were_learned_choose_the_device() {
-    let volume = sim::open(&rig::pair(Media::Zoned), &sim::seeded(1));
+    let volume = sim::open(&pairs::pair(Media::Zoned), &sim::seeded(1));
     let write = |name: &str, length| {
         let ino = sim::new_file(&volume, name);
         volume.write(ino, 0, &vec![1; length]).unwrap();
@@ -55,9 +55,9 @@ fn lives_that_were_learned_choose_the_device() {
 #[test]
 fn either_device_spills_to_the_other_until_the_volume_is_full() {
     for life in ["short", "long"] {
-        let device = rig::pair(Media::Zoned);
+        let device = pairs::pair(Media::Zoned);
         let volume = sim::open(&device, &sim::seeded(1));
-        let ino = rig::pinned(&volume, "file", life);
+        let ino = pairs::pinned(&volume, "file", life);
         let length = volume.space().available_bytes as usize;
         for (piece, offset) in noise(ino.0, length).chunks(MIB).zip((0..).step_by(MIB)) {
             volume.write(ino, offset, piece).unwrap();
@@ -95,7 +95,7 @@ fn the_journal_stays_on_a_full_fast_device_beside_more_metadata_than_that_holds(
 
 #[test]
 fn data_that_outlives_its_prediction_moves_to_the_disk_and_makes_room() {
-    let volume = sim::open(&rig::pair(Media::Zoned), &Options::default());
+    let volume = sim::open(&pairs::pair(Media::Zoned), &Options::default());
     let old = put(&volume, "old", "short", 4 * MIB);
     assert_eq!(on_disk(&volume, old), 0.0);
     put(&volume, "newer", "short", 11 * MIB);
@@ -106,11 +106,11 @@ fn data_that_outlives_its_prediction_moves_to_the_disk_and_makes_room() {
 /// The volume is written over several times, so every free zone has had to be won.
 #[test]
 fn both_devices_keep_room_for_their_own_data_in_the_steady_state() {
-    let device = rig::pair(Media::Emulated);
+    let device = pairs::pair(Media::Emulated);
     let volume = sim::open(&device, &sim::seeded(1));
     volume.set_xattr(Ino::ROOT, b"user.zonal.lifetime", b"long", zonal::XattrMode::Any).unwrap();
     let (mut cold, mut rng) = (Ledger::new(&volume, "cold", 9000), fastrand::Rng::with_seed(1));
-    let hot = rig::pinned(&volume, "hot", "short");
+    let hot = pairs::pinned(&volume, "hot", "short");
     for round in 0..1000 {
         (0..24).for_each(|_| cold.write(&volume, rng.u64(..9000)).unwrap());
         volume.write(hot, round % 16 * 65_536, &[round as u8; 65_536]).unwrap();
@@ -129,7 +129,7 @@ fn a_disk_with_few_free_zones_and_no_garbage_neither_starves_the_fast_device_nor
     let volume = sim::open(&device, &sim::seeded(1));
     let append = |ino| volume.write(ino, volume.attr(ino).unwrap().size, &[1; 65_536]).unwrap();
     let [cold, kept, brief] = [("cold", "long"), ("kept", "short"), ("brief", "short")]
-        .map(|(name, life)| rig::pinned(&volume, name, life));
+        .map(|(name, life)| pairs::pinned(&volume, name, life));
     while hdd(&volume).free_zones > 3 {
         append(cold);
     }

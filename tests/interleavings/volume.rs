@@ -44,14 +44,14 @@ impl File {
     }
 }
 
-struct Rig {
+struct SharedVolume {
     device: Arc<SimDevice>,
     volume: Volume,
     files: [File; 2],
 }
 
-impl Rig {
-    fn new(seed: u64, background_threads: bool) -> Rig {
+impl SharedVolume {
+    fn new(seed: u64, background_threads: bool) -> SharedVolume {
         let active = [4, 6, 0][seed as usize % 3];
         let geometry = Geometry { max_open: active, max_active: active, ..sim::geometry(48, 16) };
         let media = [Media::Zoned, Media::Emulated][seed as usize % 2];
@@ -71,7 +71,7 @@ impl Rig {
             (0..blocks).for_each(|block| file.overwrite(&volume, block));
             file
         });
-        Rig { device, volume, files }
+        SharedVolume { device, volume, files }
     }
 
     fn write(&self, file: usize, rng: &mut Rng) {
@@ -98,26 +98,26 @@ impl Rig {
 }
 
 fn everything_at_once(seed: u64, background_threads: bool) {
-    let rig = Arc::new(Rig::new(seed, background_threads));
-    let repeat = |name: &str, times: u64, step: fn(&Rig, &mut Rng)| {
-        let (rig, mut rng) = (rig.clone(), Rng::with_seed(seed << 16 | times));
-        spawn(name, move || (0..times).for_each(|_| step(&rig, &mut rng)))
+    let shared = Arc::new(SharedVolume::new(seed, background_threads));
+    let repeat = |name: &str, times: u64, step: fn(&SharedVolume, &mut Rng)| {
+        let (shared, mut rng) = (shared.clone(), Rng::with_seed(seed << 16 | times));
+        spawn(name, move || (0..times).for_each(|_| step(&shared, &mut rng)))
     };
     join([
-        repeat("writer a", 150, |rig, rng| rig.write(0, rng)),
-        repeat("writer b", 151, |rig, rng| rig.write(1, rng)),
-        repeat("reader", 200, Rig::read),
-        repeat("sync", 20, |rig, _| rig.volume.sync().unwrap()),
-        repeat("sync and cut", 3, Rig::sync_and_cut),
-        repeat("checkpoint", 4, |rig, _| rig.volume.checkpoint().unwrap()),
-        repeat("gc", 5, |rig, _| {
-            rig.volume.compact(Compaction { min_garbage_percent: 1, sealed_by: None }).unwrap();
+        repeat("writer a", 150, |shared, rng| shared.write(0, rng)),
+        repeat("writer b", 151, |shared, rng| shared.write(1, rng)),
+        repeat("reader", 200, SharedVolume::read),
+        repeat("sync", 20, |shared, _| shared.volume.sync().unwrap()),
+        repeat("sync and cut", 3, SharedVolume::sync_and_cut),
+        repeat("checkpoint", 4, |shared, _| shared.volume.checkpoint().unwrap()),
+        repeat("gc", 5, |shared, _| {
+            shared.volume.compact(Compaction { min_garbage_percent: 1, sealed_by: None }).unwrap();
         }),
     ]);
-    rig.sync_and_cut(&mut Rng::with_seed(seed));
-    assert!(rig.volume.status().gc_bytes > 0, "GC copied nothing");
-    rig.volume.close().unwrap();
-    sim::assert_clean(&rig.device);
+    shared.sync_and_cut(&mut Rng::with_seed(seed));
+    assert!(shared.volume.status().gc_bytes > 0, "GC copied nothing");
+    shared.volume.close().unwrap();
+    sim::assert_clean(&shared.device);
 }
 
 #[test]

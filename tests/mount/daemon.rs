@@ -8,9 +8,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::common::mount::{Scratch, command, wait_until};
-use crate::common::noise;
 use crate::common::shell::*;
 use crate::common::writers::*;
+use crate::common::{MIB, noise};
 
 #[test]
 fn sigterm_and_sigint_unmount_cleanly_and_keep_the_dirty_pages_and_times_of_open_files() {

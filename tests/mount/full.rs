@@ -12,9 +12,9 @@ use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::sys::statvfs::{FsFlags, statvfs};
 
 use crate::common::mount::{Mount, Scratch, ZONAL, wait_until};
-use crate::common::noise;
 use crate::common::shell::*;
 use crate::common::writers::*;
+use crate::common::{KIB, MIB, noise};
 
 fn create(mount: &Mount<'_>, name: &str, flags: i32) -> File {
     let mut options = File::options();

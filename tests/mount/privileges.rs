@@ -1,5 +1,6 @@
 //! Setuid and setgid after a change. The host's file system is the control for every case.
 
+use crate::common::MIB;
 use crate::common::mount::Scratch;
 use crate::common::shell::*;
 use crate::common::writers::*;

@@ -9,9 +9,9 @@ use nix::fcntl::{AT_FDCWD, RenameFlags, copy_file_range, renameat2};
 use nix::unistd::{Whence, lseek};
 
 use crate::common::mount::{Scratch, wait_until};
-use crate::common::noise;
 use crate::common::shell::*;
 use crate::common::writers::*;
+use crate::common::{KIB, MIB, noise};
 
 #[test]
 fn tar_and_cp_take_a_file_with_only_dirty_pages_for_data() {

@@ -13,8 +13,8 @@ use zonal::volume::{ExtentInfo, ScrubCursor};
 use zonal::{Ino, Options, Volume};
 
 use crate::common::mount::{FSCK, Scratch, ZONAL, command, run};
-use crate::common::{noise, sim};
-use crate::{forge, rig};
+use crate::common::{files, noise, sim};
+use crate::{damage, forge};
 
 /// The exit status, and all that was printed.
 fn outcome(command: &mut Command) -> (i32, String) {
@@ -37,8 +37,8 @@ fn scribble(scratch: &Scratch, offset: u64) {
 fn image_with_a_file() -> (Scratch, u64) {
     let scratch = Scratch::formatted("--size 32M");
     let volume = Volume::open(scratch.image(), &Options::default()).unwrap();
-    let file = rig::put(&volume, "/dir/file", &noise(0, 6 << 20));
-    rig::put(&volume, "/other", &noise(1, 100_000));
+    let file = files::put(&volume, "/dir/file", &noise(0, 6 << 20));
+    files::put(&volume, "/other", &noise(1, 100_000));
     let extents: Vec<ExtentInfo> = volume.extents(file).unwrap();
     (scratch, extents[0].device_offset.unwrap())
 }
@@ -113,21 +113,21 @@ fn scrub_names_damaged_files_mounted_or_not_and_writes_nothing() {
 
 #[test]
 fn a_scrub_finds_damage_to_each_kind_of_metadata_in_short_steps() {
-    let device = sim::formatted(sim::geometry(256, 64), rig::media(1));
+    let device = sim::formatted(sim::geometry(256, 64), sim::media(1));
     let volume = sim::open(&device, &sim::seeded(1));
-    let file = rig::put(&volume, "/file", &noise(0, 20 << 20));
+    let file = files::put(&volume, "/file", &noise(0, 20 << 20));
     volume.checkpoint().unwrap();
-    rig::put_files(&volume, 50);
+    files::put_files(&volume, 50);
     volume.confirm().unwrap();
     for kind in ["superblock", "checkpoint", "journal", "summary"] {
-        rig::put(&volume, &format!("/{kind}"), b"gives the journal two commits");
+        files::put(&volume, &format!("/{kind}"), b"gives the journal two commits");
         volume.confirm().unwrap();
-        let root = rig::anchor(&device).current;
+        let root = damage::anchor(&device).current;
         let at = match kind {
             "superblock" => zonal::units::ZoneId(1).at(0),
-            "checkpoint" => rig::checkpoint_blocks(&device, &root)[0],
-            "journal" => rig::journal_blocks(&device, &root)[1],
-            _ => rig::address(&volume, file, 1000).zone.at(63),
+            "checkpoint" => damage::checkpoint_blocks(&device, &root)[0],
+            "journal" => damage::journal_blocks(&device, &root)[1],
+            _ => files::address(&volume, file, 1000).zone.at(63),
         };
         device.flip_bit(at, 5000);
         let (mut next, mut problems) = (Some(ScrubCursor::default()), Vec::new());
@@ -148,10 +148,10 @@ fn a_scrub_finds_damage_to_each_kind_of_metadata_in_short_steps() {
 
 #[test]
 fn a_scrub_beside_writers_gc_and_checkpoints_finds_nothing() {
-    let device = sim::formatted(sim::geometry(128, 32), rig::media(0));
+    let device = sim::formatted(sim::geometry(128, 32), sim::media(0));
     let volume = sim::open(&device, &Options::default());
     let blocks = volume.space().available_bytes * 9 / 10 / BLOCK_BYTES;
-    let file = rig::put(&volume, "/file", &noise(0, (blocks * BLOCK_BYTES) as usize));
+    let file = files::put(&volume, "/file", &noise(0, (blocks * BLOCK_BYTES) as usize));
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
             let mut rng = fastrand::Rng::with_seed(0);
@@ -171,16 +171,16 @@ fn a_scrub_beside_writers_gc_and_checkpoints_finds_nothing() {
 
 #[test]
 fn forged_lengths_and_cycles_are_refused_quickly_in_a_gibibyte() {
-    let device = sim::formatted(sim::geometry(128, 32), rig::media(1));
+    let device = sim::formatted(sim::geometry(128, 32), sim::media(1));
     let volume = sim::open(&device, &sim::seeded(1));
-    let file = rig::put(&volume, "/a/b/file", &noise(0, 50_000));
-    let (a, b) = (rig::find(&volume, "/a").unwrap(), rig::find(&volume, "/a/b").unwrap());
-    let sound = rig::end(volume, &device, true);
+    let file = files::put(&volume, "/a/b/file", &noise(0, 50_000));
+    let (a, b) = (files::find(&volume, "/a").unwrap(), files::find(&volume, "/a/b").unwrap());
+    let sound = sim::end(volume, &device, true);
     let add =
         |op: Op| move |device: &SimDevice| forge::checkpoint(device, |ops| ops.push(op.clone()));
     let in_anchor = |change: fn(&mut zonal::format::anchor::Anchor)| {
         move |device: &SimDevice| {
-            let mut anchor = rig::anchor(device);
+            let mut anchor = damage::anchor(device);
             change(&mut anchor);
             forge::anchors(device, &anchor);
         }
@@ -195,8 +195,8 @@ fn forged_lengths_and_cycles_are_refused_quickly_in_a_gibibyte() {
         &in_anchor(|anchor| anchor.current.checkpoint.blocks = u64::MAX),
         &in_anchor(|anchor| anchor.superblock.members[0].geometry.zones = u32::MAX),
         &|device| {
-            let root = rig::anchor(device).current;
-            let first = rig::checkpoint_blocks(device, &root)[0];
+            let root = damage::anchor(device).current;
+            let first = damage::checkpoint_blocks(device, &root)[0];
             forge::page(device, root.checkpoint.binding(), first, |body| body[4..7].fill(0xff));
         },
     ];

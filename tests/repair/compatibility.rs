@@ -13,8 +13,8 @@ use zonal::{
     Allocate, Error, FileKind, Ino, NewInode, Options, RenameMode, SetAttr, Volume, XattrMode,
 };
 
+use crate::common::files::{self, BLOCK};
 use crate::common::mount::{FSCK, Scratch, command, run};
-use crate::rig::{self, BLOCK};
 
 const IMAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/repair/format-1.img.gz");
 /// One directory is in the checkpoint, and its twin only in the journal.
@@ -40,9 +40,9 @@ fn long_ago() -> SystemTime {
 
 fn fill(volume: &Volume, twin: &str) {
     let put =
-        |name: &str, length| rig::put(volume, &format!("/{twin}/{name}"), &text(name, length));
+        |name: &str, length| files::put(volume, &format!("/{twin}/{name}"), &text(name, length));
     let large = put("large", 40 * BLOCK + 7);
-    let directory = rig::find(volume, &format!("/{twin}")).unwrap();
+    let directory = files::find(volume, &format!("/{twin}")).unwrap();
     volume.write(large, 5 * BLOCK as u64, &text("overwritten", BLOCK)).unwrap();
     volume.allocate(large, 9 * BLOCK as u64, BLOCK as u64, Allocate::PunchHole).unwrap();
     volume.link(large, directory, ODD_NAME).unwrap();
@@ -77,7 +77,7 @@ fn write_image() {
     let scratch =
         Scratch::formatted("--size 8M --zone-size 64K --label compatibility --root-owner 0:0");
     let volume = Volume::open(scratch.image(), &Options::default()).unwrap();
-    let lost = rig::put(&volume, "/lost", &text("lost", 2 * BLOCK));
+    let lost = files::put(&volume, "/lost", &text("lost", 2 * BLOCK));
     let offset = volume.extents(lost).unwrap()[0].device_offset.unwrap();
     drop(volume);
     File::options().write(true).open(scratch.image()).unwrap().write_all_at(b"?", offset).unwrap();
@@ -95,9 +95,9 @@ fn write_image() {
 }
 
 fn check_twin(volume: &Volume, twin: &str) {
-    let directory = rig::find(volume, &format!("/{twin}")).unwrap();
+    let directory = files::find(volume, &format!("/{twin}")).unwrap();
     let attr = |name: &str| volume.lookup(directory, name.as_bytes()).unwrap();
-    let get = |name: &str| rig::get(volume, &format!("/{twin}/{name}")).unwrap();
+    let get = |name: &str| files::get(volume, &format!("/{twin}/{name}")).unwrap();
     assert_eq!(volume.read_dir(directory, 0, 100).unwrap().len(), 10);
 
     let (large, mut bytes) = (attr("large"), text("large", 40 * BLOCK + 7));
@@ -145,7 +145,7 @@ fn a_volume_of_format_1_opens_with_all_that_it_held() {
         let lost = volume.lookup(Ino::ROOT, b"lost").unwrap().ino;
         assert!(matches!(volume.read(lost, 0, &mut [0]), Err(Error::Damaged(_))));
         assert!(
-            rig::blocks(&volume, lost)[1].as_deref() == Some(&text("lost", 2 * BLOCK)[BLOCK..])
+            files::blocks(&volume, lost)[1].as_deref() == Some(&text("lost", 2 * BLOCK)[BLOCK..])
         );
     }
     let mount = scratch.mount();

@@ -10,7 +10,7 @@ use zonal::meta::checkpoint;
 use zonal::units::{Block, BlockAddr};
 use zonal::{Ino, Result};
 
-use crate::rig;
+use crate::damage;
 
 /// Writes an anchor over both copies.
 pub fn anchors(device: &SimDevice, anchor: &Anchor) {
@@ -22,14 +22,14 @@ pub fn anchors(device: &SimDevice, anchor: &Anchor) {
 pub fn operations(device: &SimDevice) -> Vec<Op> {
     let (queue, mut ops) = (Queue::new(device.reopen().attach()), Vec::new());
     let keep = |op: Result<Op>| op.map(|op| ops.push(op));
-    checkpoint::read(&queue, &rig::anchor(device).current.checkpoint, keep).unwrap();
+    checkpoint::read(&queue, &damage::anchor(device).current.checkpoint, keep).unwrap();
     ops
 }
 
 /// Changes the operations of the checkpoint. They must still fit its zones.
 pub fn checkpoint(device: &SimDevice, change: impl FnOnce(&mut Vec<Op>)) {
     let (mut anchor, mut ops, mut encoder) =
-        (rig::anchor(device), operations(device), Encoder::default());
+        (damage::anchor(device), operations(device), Encoder::default());
     change(&mut ops);
     ops.iter().for_each(|op| encoder.push(op));
     let capacity = anchor.superblock.geometry().zone_capacity;

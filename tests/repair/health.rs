@@ -4,29 +4,23 @@ use std::sync::Arc;
 
 use zonal::device::sim::{Fault, SimDevice};
 use zonal::units::{BLOCK_BYTES, ZoneId};
-use zonal::volume::{Compaction, ScrubCursor};
+use zonal::volume::ScrubCursor;
 use zonal::{Allocate, Ino, SetAttr, Volume};
 
+use crate::common::files::{self, BLOCK};
 use crate::common::{noise, sim};
-use crate::rig::{self, BLOCK};
+use crate::{damage, fsck};
 
 const BLOCKS: usize = 100;
 const BAD: u64 = 40;
 
 /// A volume with one file that spans a few zones, all on the device.
 fn with_a_file(seed: u64) -> (Arc<SimDevice>, Volume, Ino) {
-    let device = rig::formatted(seed);
+    let device = damage::formatted(seed);
     let volume = sim::open(&device, &sim::seeded(1));
-    let file = rig::put(&volume, "/file", &noise(1, BLOCKS * BLOCK));
+    let file = files::put(&volume, "/file", &noise(1, BLOCKS * BLOCK));
     volume.confirm().unwrap();
     (device, volume, file)
-}
-
-fn compact(volume: &Volume, min_garbage_percent: u8) {
-    let mut next = Some(Compaction { min_garbage_percent, sealed_by: None });
-    while let Some(goal) = next {
-        next = volume.compact(goal).unwrap().next;
-    }
 }
 
 #[track_caller]
@@ -39,7 +33,7 @@ fn assert_health(volume: &Volume, state: &str, damaged_files: u64) {
 
 /// Ends a volume, cleanly or not, and opens it again.
 fn remount(volume: Volume, device: &SimDevice, cleanly: bool) -> (Arc<SimDevice>, Volume) {
-    let device = rig::end(volume, device, cleanly);
+    let device = sim::end(volume, device, cleanly);
     let volume = sim::open(&device, &sim::seeded(2));
     (device, volume)
 }
@@ -58,7 +52,7 @@ const FINDERS: [Action; 3] = [
     |volume, _| assert!(volume.scrub().problems.is_empty()),
     |volume, file| {
         volume.write(file, (BAD + 1) * BLOCK_BYTES, &[0; BLOCK]).unwrap();
-        compact(volume, 0);
+        sim::compact(volume, 0);
     },
 ];
 
@@ -80,7 +74,7 @@ fn damage_is_remembered_through_crashes_and_remounts_until_it_is_mended() {
     let cases = FINDERS.into_iter().flat_map(|find| REMEDIES.map(|remedy| (find, remedy)));
     for (seed, (find, remedy)) in (0..).zip(cases) {
         let (mut device, mut volume, file) = with_a_file(seed);
-        match rig::address(&volume, file, BAD) {
+        match files::address(&volume, file, BAD) {
             at if seed % 2 == 0 => device.flip_bit(at, 9),
             at => device.make_unreadable(at),
         }
@@ -109,12 +103,12 @@ fn damage_is_remembered_through_crashes_and_remounts_until_it_is_mended() {
 #[test]
 fn a_full_volume_records_damage_to_each_of_its_files() {
     let (device, volume, file) = with_a_file(0);
-    let filler = rig::put(&volume, "/filler", &noise(2, volume.space().available_bytes as usize));
+    let filler = files::put(&volume, "/filler", &noise(2, volume.space().available_bytes as usize));
     while volume.write(filler, volume.attr(filler).unwrap().size, &[1; BLOCK]).is_ok() {}
     volume.confirm().unwrap();
     let blocks = volume.attr(filler).unwrap().size / BLOCK_BYTES;
-    (0..blocks).step_by(2).for_each(|n| device.flip_bit(rig::address(&volume, filler, n), 1));
-    device.flip_bit(rig::address(&volume, file, 0), 1);
+    (0..blocks).step_by(2).for_each(|n| device.flip_bit(files::address(&volume, filler, n), 1));
+    device.flip_bit(files::address(&volume, file, 0), 1);
     volume.scrub();
     let (_, volume) = remount(volume, &device, true);
     assert_health(&volume, "degraded", 2);
@@ -150,9 +144,9 @@ fn reads_that_fail_for_a_while_are_forgotten_once_one_succeeds() {
 #[test]
 fn a_read_only_volume_keeps_what_it_finds_in_memory() {
     let (device, volume, file) = with_a_file(0);
-    let at = rig::address(&volume, file, BAD);
-    let (device, volume) = read_only(&rig::end(volume, &device, true));
-    let checkpoint = rig::checkpoint_blocks(&device, &rig::anchor(&device).current)[0];
+    let at = files::address(&volume, file, BAD);
+    let (device, volume) = read_only(&sim::end(volume, &device, true));
+    let checkpoint = damage::checkpoint_blocks(&device, &damage::anchor(&device).current)[0];
     for (at, files) in [(at, 1), (checkpoint, 0)] {
         for (state, files) in [("degraded", files), ("ok", 0)] {
             device.flip_bit(at, 9);
@@ -171,12 +165,12 @@ fn a_damaged_summary_is_remembered_until_gc_empties_its_zone() {
     ];
     for find in finders {
         let (device, volume, file) = with_a_file(0);
-        device.flip_bit(rig::address(&volume, file, BAD).zone.at(30), 100);
+        device.flip_bit(files::address(&volume, file, BAD).zone.at(30), 100);
         find(&volume, file);
         let (device, volume) = remount(volume, &device, false);
         let (_, volume) = remount(volume, &device, true);
         assert_health(&volume, "degraded", 0);
-        compact(&volume, 50);
+        sim::compact(&volume, 50);
         assert_health(&volume, "ok", 0);
         assert!(sim::contents(&volume, file).unwrap() == noise(1, BLOCKS * BLOCK));
     }
@@ -186,24 +180,24 @@ fn a_damaged_summary_is_remembered_until_gc_empties_its_zone() {
 fn a_scrub_replaces_a_damaged_superblock_checkpoint_or_journal_at_once() {
     for (seed, part) in (0..3).flat_map(|seed| (0..4).map(move |part| (seed, part))) {
         let (device, volume, file) = with_a_file(seed);
-        let root = rig::anchor(&device).current;
+        let root = damage::anchor(&device).current;
         let blocks = match part {
             0 | 1 => vec![ZoneId(part).at(0)],
-            2 => rig::checkpoint_blocks(&device, &root),
-            _ => rig::journal_blocks(&device, &root)[..1].to_vec(),
+            2 => damage::checkpoint_blocks(&device, &root),
+            _ => damage::journal_blocks(&device, &root)[..1].to_vec(),
         };
-        rig::wipe(&device, &blocks);
+        damage::wipe(&device, &blocks);
         device.record();
         assert_eq!(volume.scrub().problems.len(), 1);
         assert_health(&volume, "ok", 0);
         let cut = device.power_cut(seed);
         sim::assert_clean(&cut);
-        assert!(sim::contents(&rig::mount(&cut), file).unwrap() == noise(1, BLOCKS * BLOCK));
+        assert!(sim::contents(&fsck::mount(&cut), file).unwrap() == noise(1, BLOCKS * BLOCK));
 
         // The damaged copy of the superblock is replaced while the other is still whole.
         let mut recording = device.take_recording();
         for point in recording.points().filter(|_| part < 2) {
-            rig::mount(&recording.power_cut(point, seed)).abandon();
+            fsck::mount(&recording.power_cut(point, seed)).abandon();
         }
     }
 }
@@ -212,7 +206,7 @@ fn a_scrub_replaces_a_damaged_superblock_checkpoint_or_journal_at_once() {
 fn an_unmount_that_has_nothing_to_save_replaces_a_damaged_checkpoint() {
     let (device, volume, file) = with_a_file(0);
     let (device, volume) = remount(volume, &device, true);
-    rig::wipe(&device, &rig::checkpoint_blocks(&device, &rig::anchor(&device).current));
+    damage::wipe(&device, &damage::checkpoint_blocks(&device, &damage::anchor(&device).current));
     let (_, volume) = remount(volume, &device, true);
     assert!(sim::contents(&volume, file).unwrap() == noise(1, BLOCKS * BLOCK));
 }
@@ -224,15 +218,16 @@ fn an_unmount_whose_checkpoint_is_lost_keeps_the_journal() {
     volume.close().unwrap();
     assert_eq!(device.counts().faults, 1);
     assert!(
-        sim::contents(&rig::mount(&device.power_cut(0)), file).unwrap() == noise(1, BLOCKS * BLOCK)
+        sim::contents(&fsck::mount(&device.power_cut(0)), file).unwrap()
+            == noise(1, BLOCKS * BLOCK)
     );
 }
 
 #[test]
 fn a_mount_that_replaces_a_damaged_checkpoint_is_ok() {
     let (device, volume, _) = with_a_file(0);
-    let device = rig::end(volume, &device, true);
-    device.flip_bit(rig::checkpoint_blocks(&device, &rig::anchor(&device).current)[0], 99);
+    let device = sim::end(volume, &device, true);
+    device.flip_bit(damage::checkpoint_blocks(&device, &damage::anchor(&device).current)[0], 99);
     assert_health(&read_only(&device).1, "degraded", 0);
     assert_health(&sim::open(&device, &sim::seeded(2)), "ok", 0);
 }

@@ -21,8 +21,8 @@ use zonal::units::{Block, ZoneId};
 use zonal::volume::ScrubCursor;
 use zonal::{Allocate, FileKind, Ino, NewInode, RenameMode, SetAttr, Volume};
 
-use crate::common::{noise, sim};
-use crate::{forge, rig};
+use crate::common::{files, noise, sim};
+use crate::{damage, forge, fsck};
 
 fn number(rng: &mut Rng, old: u64) -> u64 {
     match rng.u8(..6) {
@@ -95,7 +95,7 @@ fn mutate_bytes(rng: &mut Rng, bytes: &mut [u8]) {
 }
 
 fn forge_anchor(rng: &mut Rng, device: &SimDevice) {
-    let mut anchor = rig::anchor(device);
+    let mut anchor = damage::anchor(device);
     match rng.u8(..8) {
         0 => mutate(rng, &mut anchor.superblock),
         1 => mutate(rng, &mut anchor.superblock.members[0].geometry),
@@ -103,7 +103,7 @@ fn forge_anchor(rng: &mut Rng, device: &SimDevice) {
         3 => mutate(rng, &mut anchor.counters),
         4 => mutate(rng, &mut anchor.sequence),
         5 => {
-            rig::wipe(device, &rig::checkpoint_blocks(device, &anchor.current));
+            damage::wipe(device, &damage::checkpoint_blocks(device, &anchor.current));
             mutate(rng, &mut anchor.previous);
         }
         _ => mutate(rng, &mut anchor.current),
@@ -113,8 +113,10 @@ fn forge_anchor(rng: &mut Rng, device: &SimDevice) {
 
 /// Changes one page of the journal, and mends the chain of checksums after it.
 fn forge_journal(rng: &mut Rng, device: &SimDevice) {
-    let root = rig::anchor(device).current;
-    let (pages, Some(start)) = (rig::journal_blocks(device, &root), root.journal) else { return };
+    let root = damage::anchor(device).current;
+    let (pages, Some(start)) = (damage::journal_blocks(device, &root), root.journal) else {
+        return;
+    };
     let Some(chosen) = rng.choice(0..pages.len()) else { return };
     let (at, binding) = (pages[chosen], journal::binding(start.epoch));
     let (old, mut payload) = (device.peek(at), Vec::new());
@@ -154,11 +156,11 @@ fn forge_something(rng: &mut Rng, device: &SimDevice) {
         0 | 1 => forge_anchor(rng, device),
         2 => forge_summary(rng, device),
         3 => {
-            let root = rig::anchor(device).current;
-            let at = rng.choice(rig::checkpoint_blocks(device, &root)).unwrap();
+            let root = damage::anchor(device).current;
+            let at = rng.choice(damage::checkpoint_blocks(device, &root)).unwrap();
             forge::page(device, root.checkpoint.binding(), at, |body| mutate_bytes(rng, body));
         }
-        4..7 if rig::anchor(device).current.journal.is_some() => forge_journal(rng, device),
+        4..7 if damage::anchor(device).current.journal.is_some() => forge_journal(rng, device),
         _ => forge::checkpoint(device, |ops| mutate_operations(rng, ops)),
     }
 }
@@ -171,7 +173,7 @@ fn exercise(volume: &Volume) {
         next = volume.scrub_step(cursor).next;
     }
     let (mut buffer, data) = (vec![0; 64 << 10], noise(0, 64 << 10));
-    let inodes = rig::walk(volume);
+    let inodes = files::walk(volume);
     let mut shrunk = SetAttr::default();
     shrunk.size = Some(5000);
     for (n, &(ino, _)) in inodes.values().enumerate() {
@@ -213,7 +215,7 @@ fn try_seed(seed: u64, sound: &SimDevice) -> (bool, bool) {
     let Some(report) = repaired.ok().filter(|report| !report.repaired.is_empty()) else {
         return (opened.is_err(), false);
     };
-    assert!(report.problems.is_empty() && rig::check(&device).problems.is_empty(), "{report:#?}");
+    assert!(report.problems.is_empty() && fsck::check(&device).problems.is_empty(), "{report:#?}");
     exercise(&sim::open(&device.reopen(), &sim::seeded(seed)));
     (opened.is_err(), true)
 }
@@ -223,7 +225,7 @@ fn forged_volumes_are_refused_or_usable_and_repair_leaves_them_clean() {
     let seeds = std::env::var("ZONAL_FUZZ").unwrap_or("0..1500".into());
     let (first, end) = seeds.split_once("..").expect("ZONAL_FUZZ is FIRST..END");
     let seeds = first.parse().unwrap()..end.parse::<u64>().unwrap();
-    let volumes: Vec<_> = (0..6).map(|seed| rig::random_volume(seed, 500, seed < 2).0).collect();
+    let volumes: Vec<_> = (0..6).map(|seed| damage::random_volume(seed, 500, seed < 2).0).collect();
     let (mut refused, mut repaired, mut failed) = (0, 0, Vec::new());
     for seed in seeds.clone() {
         match catch_unwind(AssertUnwindSafe(|| try_seed(seed, &volumes[seed as usize % 6]))) {
@@ -243,7 +245,7 @@ fn forged_volumes_are_refused_or_usable_and_repair_leaves_them_clean() {
 
 #[test]
 fn a_checkpoint_that_outgrows_its_zones_is_an_error() {
-    let device = rig::formatted(0);
+    let device = damage::formatted(0);
     let queue = Queue::new(device.attach());
     let mut metadata = recovery::recover(&queue, &Anchors::read(&queue).unwrap()).unwrap().metadata;
     for name in 0..3 {
@@ -257,10 +259,11 @@ fn a_checkpoint_that_outgrows_its_zones_is_an_error() {
 
 #[test]
 fn decoders_take_any_bytes_behind_a_valid_checksum() {
-    let (device, _) = rig::random_volume(0, 300, false);
-    let (root, at) = (rig::anchor(&device).current, ZoneId(9).at(3));
+    let (device, _) = damage::random_volume(0, 300, false);
+    let (root, at) = (damage::anchor(&device).current, ZoneId(9).at(3));
     let anchor_bytes = page::body_mut(&mut device.peek(ZONES[0].at(0))).to_vec();
-    let samples = [rig::checkpoint_blocks(&device, &root), rig::journal_blocks(&device, &root)];
+    let samples =
+        [damage::checkpoint_blocks(&device, &root), damage::journal_blocks(&device, &root)];
     let (mut rng, mut decoded) = (Rng::with_seed(0), [0; 4]);
     for _ in 0..20_000 {
         let kind = rng.usize(..2);

@@ -7,13 +7,13 @@ use zonal::units::Block;
 use zonal::{FormatOptions, Volume};
 
 use crate::common::sim;
-use crate::rig;
+use crate::{damage, fsck};
 
 #[test]
 fn a_damaged_copy_is_damage_even_after_a_crash_and_is_restored_from_its_twin() {
     for (seed, cleanly) in [(0, true), (1, true), (2, false), (3, false)] {
-        let (sound, history) = rig::random_volume(seed, 200, cleanly);
-        let mut stale = rig::anchor(&sound);
+        let (sound, history) = damage::random_volume(seed, 200, cleanly);
+        let mut stale = damage::anchor(&sound);
         stale.sequence -= 2;
         for (zone, kind) in ZONES.into_iter().flat_map(|zone| (0..5).map(move |n| (zone, n))) {
             let (device, at) = (sound.reopen(), zone.at(0));
@@ -24,13 +24,13 @@ fn a_damaged_copy_is_damage_even_after_a_crash_and_is_restored_from_its_twin() {
                 3 => device.make_unreadable(at),
                 _ => device.overwrite(at, &stale.encode(zone)[0]),
             }
-            assert_eq!(rig::check(&device).problems.len(), 1, "seed {seed}, kind {kind}");
+            assert_eq!(fsck::check(&device).problems.len(), 1, "seed {seed}, kind {kind}");
             if kind == 0 {
-                rig::assert_repair_survives_power_cuts(&device);
+                fsck::assert_repair_survives_power_cuts(&device);
             }
-            rig::repair(&device, Permit::Lossless);
-            rig::wipe(&device, &[ZONES[1 - zone.index()].at(0)]);
-            assert_eq!(history[200].difference(&rig::mount(&device)), None);
+            fsck::repair(&device, Permit::Lossless);
+            damage::wipe(&device, &[ZONES[1 - zone.index()].at(0)]);
+            assert_eq!(history[200].difference(&fsck::mount(&device)), None);
         }
     }
 }
@@ -48,7 +48,7 @@ fn a_copy_that_a_crash_tore_is_not_damage() {
             let file = sim::new_file(&volume, &n.to_string());
             volume.set_xattr(file, b"user.x", &[7; 60_000], zonal::XattrMode::Any).unwrap();
         }
-        let device = rig::end(volume, &device, true);
+        let device = sim::end(volume, &device, true);
         device.record();
         let volume = sim::open(&device, &sim::seeded(2));
         sim::new_file(&volume, "another");
@@ -58,7 +58,7 @@ fn a_copy_that_a_crash_tore_is_not_damage() {
         let points: Vec<_> = recording.points().collect();
         for &point in points[..10].iter().chain(&points[points.len() - 10..]) {
             for seed in 0..18 {
-                let report = rig::check(&recording.power_cut(point, seed));
+                let report = fsck::check(&recording.power_cut(point, seed));
                 assert!(report.problems.is_empty(), "{media:?}, cut at {point}: {report:#?}");
                 torn += report.notes.iter().filter(|note| note.contains("superblock")).count();
             }
@@ -69,8 +69,8 @@ fn a_copy_that_a_crash_tore_is_not_damage() {
 
 #[test]
 fn with_no_copy_left_nothing_is_written() {
-    let (device, _) = rig::random_volume(1, 50, true);
+    let (device, _) = damage::random_volume(1, 50, true);
     ZONES.into_iter().for_each(|zone| device.flip_bit(zone.at(0), 999));
-    assert!(!rig::try_repair(&device, Permit::Any).problems.is_empty());
+    assert!(!fsck::try_repair(&device, Permit::Any).problems.is_empty());
     assert_eq!(device.counts().writes, 0);
 }

@@ -236,10 +236,7 @@ fn damage_among_many_files_is_named_and_given_up_in_short_holds() {
         let error = volume.read(file, 0, &mut [0]).unwrap_err();
         assert!(error.to_string().contains("/victim"), "{error}");
         assert!(volume.status().last_error.unwrap().contains("/victim"));
-        let mut goal = Some(Compaction { min_garbage_percent: 0, sealed_by: None });
-        while let Some(next) = goal {
-            goal = volume.compact(next).unwrap().next;
-        }
+        sim::compact(&volume, 0);
     });
     assert_eq!(volume.extents(file).unwrap()[0].state, "lost");
 }

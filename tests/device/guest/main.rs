@@ -5,14 +5,14 @@
 mod contract;
 mod drive;
 mod plain;
-#[path = "../rig.rs"]
-mod rig;
+#[path = "../test_medium.rs"]
+mod test_medium;
 
 use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
-use crate::rig::{EMULATED, PathRig, Rig};
+use crate::test_medium::{EMULATED, PathMedium, TestMedium};
 
 fn main() -> ExitCode {
     if !fs::read_to_string("/proc/cmdline").is_ok_and(|line| line.contains("zonal_guest=1")) {
@@ -23,26 +23,26 @@ fn main() -> ExitCode {
     println!("{}", arguments.join(" "));
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["contract", path, backend] => {
-            let mut rig = rig(path);
-            assert_eq!(rig.open().backend().name(), backend);
-            contract::check(&mut rig);
+            let mut tested = at(path);
+            assert_eq!(tested.open().backend().name(), backend);
+            contract::check(&mut tested);
         }
-        ["drive", path] => drive::check(&mut rig(path)),
-        ["failing", path, settings] => drive::check_failures(&mut rig(path), Path::new(settings)),
+        ["drive", path] => drive::check(&mut at(path)),
+        ["failing", path, settings] => drive::check_failures(&mut at(path), Path::new(settings)),
         ["disk", path] => plain::a_large_disk_is_sampled_and_held_exclusively(Path::new(path)),
-        ["discard", path] => plain::a_discard_reaches_the_disk(&mut rig(path)),
-        ["dax", path] => plain::dax_commits_make_no_system_call(&mut rig(path)),
-        ["full", path] => plain::a_full_host_is_an_error_and_not_a_signal(&mut rig(path)),
+        ["discard", path] => plain::a_discard_reaches_the_disk(&mut at(path)),
+        ["dax", path] => plain::dax_commits_make_no_system_call(&mut at(path)),
+        ["full", path] => plain::a_full_host_is_an_error_and_not_a_signal(&mut at(path)),
         _ => panic!("unknown check"),
     }
     ExitCode::SUCCESS
 }
 
-fn rig(path: &str) -> PathRig {
+fn at(path: &str) -> PathMedium {
     // blkzone gives an account of the zones that owes nothing to the code under test.
     let report = Command::new("blkzone").args(["report", path]).output().unwrap();
     let conventional = String::from_utf8_lossy(&report.stdout).matches("CONVENTIONAL").count();
     let pointerless_zones =
         if report.status.success() { conventional as u32 } else { EMULATED.zones };
-    PathRig { path: path.into(), backend: None, pointerless_zones }
+    PathMedium { path: path.into(), backend: None, pointerless_zones }
 }

@@ -10,7 +10,7 @@ use nix::unistd::{ForkResult, fork};
 use zonal::device::{Access, Backend, DeviceError, Medium, OpenError};
 use zonal::units::ZoneId;
 
-use crate::rig::{PathRig, Rig, pattern, read};
+use crate::test_medium::{PathMedium, TestMedium, pattern, read};
 
 pub fn a_large_disk_is_sampled_and_held_exclusively(path: &Path) {
     let mut medium = Medium::open(path, Access::Write, None).unwrap();
@@ -25,21 +25,21 @@ pub fn a_large_disk_is_sampled_and_held_exclusively(path: &Path) {
     }
 }
 
-pub fn a_discard_reaches_the_disk(rig: &mut PathRig) {
-    let stat = Path::new("/sys/block").join(rig.path.file_name().unwrap()).join("stat");
+pub fn a_discard_reaches_the_disk(tested: &mut PathMedium) {
+    let stat = Path::new("/sys/block").join(tested.path.file_name().unwrap()).join("stat");
     let discarded_sectors = || -> u32 {
         fs::read_to_string(&stat).unwrap().split_whitespace().nth(13).unwrap().parse().unwrap()
     };
-    let (device, before) = (rig.open(), discarded_sectors());
+    let (device, before) = (tested.open(), discarded_sectors());
     device.discard(ZoneId(3)).unwrap();
     assert_eq!(discarded_sectors() - before, device.geometry().zone_size * 8);
 }
 
 /// The image is sparse, on a file system with room for one zone and not for two.
-pub fn a_full_host_is_an_error_and_not_a_signal(rig: &mut PathRig) {
+pub fn a_full_host_is_an_error_and_not_a_signal(tested: &mut PathMedium) {
     for backend in [Backend::File, Backend::Pmem] {
-        rig.backend = Some(backend);
-        let (device, first, second) = (rig.open_empty(), ZoneId(1), ZoneId(2));
+        tested.backend = Some(backend);
+        let (device, first, second) = (tested.open_empty(), ZoneId(1), ZoneId(2));
         let data = pattern(2, device.geometry().zone_capacity);
         device.append(first.at(0), &[&data]).unwrap();
         let Err(DeviceError::Io(error)) = device.append(second.at(0), &[&data]) else { panic!() };
@@ -52,8 +52,8 @@ pub fn a_full_host_is_an_error_and_not_a_signal(rig: &mut PathRig) {
 }
 
 /// A child commits under strict seccomp, where any call but read, write or exit is fatal.
-pub fn dax_commits_make_no_system_call(rig: &mut PathRig) {
-    let (device, zone, data) = (rig.open_empty(), ZoneId(4), pattern(1, 64));
+pub fn dax_commits_make_no_system_call(tested: &mut PathMedium) {
+    let (device, zone, data) = (tested.open_empty(), ZoneId(4), pattern(1, 64));
     // The first write allocates the zone in a sparse image.
     device.append(zone.at(0), &[&data[..1]]).unwrap();
     // SAFETY: this process has one thread.
@@ -72,6 +72,6 @@ pub fn dax_commits_make_no_system_call(rig: &mut PathRig) {
         }
     }
     drop(device);
-    rig.backend = Some(Backend::File);
-    assert!(read(&*rig.open(), zone.at(0), 64) == data);
+    tested.backend = Some(Backend::File);
+    assert!(read(&*tested.open(), zone.at(0), 64) == data);
 }

@@ -12,7 +12,7 @@ pub type Device = Arc<dyn ZonedDevice>;
 pub const EMULATED: Geometry =
     Geometry { zones: 12, zone_size: 1280, zone_capacity: 1200, max_open: 3, max_active: 5 };
 
-pub trait Rig {
+pub trait TestMedium {
     /// Opens the medium as a new process would. The previous device must have been dropped.
     fn open(&mut self) -> Device;
 
@@ -27,13 +27,13 @@ pub trait Rig {
     }
 }
 
-pub struct PathRig {
+pub struct PathMedium {
     pub path: PathBuf,
     pub backend: Option<Backend>,
     pub pointerless_zones: u32,
 }
 
-impl Rig for PathRig {
+impl TestMedium for PathMedium {
     fn open(&mut self) -> Device {
         let medium = Medium::open(&self.path, Access::Write, self.backend).unwrap();
         let geometry = medium.geometry().unwrap_or(EMULATED);

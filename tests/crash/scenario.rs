@@ -9,48 +9,12 @@ use zonal::format::summary::ZoneLayout;
 use zonal::{FileKind, Ino, NewInode, Options};
 
 use crate::common::model::Model;
-use crate::common::sim;
+use crate::common::sim::{self, Devices, MEDIA, limited};
 use crate::common::workload::Workload;
 use crate::history::{Expected, home};
 
-pub const MEDIA: [Media; 2] = [Media::Zoned, Media::Emulated];
-
-/// What a volume is on: one device of a medium, or two that lose their caches independently.
 #[derive(Clone, Copy, Debug)]
-pub enum Devices {
-    One(Media),
-    Two(Media),
-}
-
-pub const DEVICES: [Devices; 4] = [
-    Devices::One(Media::Zoned),
-    Devices::One(Media::Emulated),
-    Devices::Two(Media::Zoned),
-    Devices::Two(Media::Emulated),
-];
-
-impl Devices {
-    /// Of two devices, the fast one has 9 in 20 of the zones.
-    pub fn blank(self, geometry: Geometry) -> Arc<SimDevice> {
-        match self {
-            Devices::One(media) => SimDevice::new(geometry, media),
-            Devices::Two(media) => sim::pair(geometry, geometry.zones * 9 / 20, media),
-        }
-    }
-
-    pub fn formatted(self, geometry: Geometry) -> Arc<SimDevice> {
-        sim::format(&self.blank(geometry))
-    }
-}
-
-/// `zones` zones that hold `capacity` blocks, of which `active` may be active.
-pub fn limited(zones: u32, capacity: u32, active: u32) -> Geometry {
-    let geometry = sim::geometry(zones, capacity.next_power_of_two().max(16));
-    Geometry { zone_capacity: capacity, max_open: active, max_active: active, ..geometry }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Rig {
+pub struct Scenario {
     pub geometry: Geometry,
     pub media: Media,
     /// Whether the later zones are a hard disk's.
@@ -63,11 +27,11 @@ pub struct Rig {
     pub file_share: u64,
 }
 
-impl Rig {
+impl Scenario {
     /// Zones are tiny, so that a few dozen actions seal some, collect some and move the journal on.
-    pub fn small(media: Media) -> Rig {
+    pub fn small(media: Media) -> Scenario {
         let geometry = limited(40, 16, 0);
-        Rig {
+        Scenario {
             geometry,
             media,
             pair: false,
@@ -79,7 +43,7 @@ impl Rig {
     }
 
     /// Seeds take turns at the media, the limits on active zones, the policies and the writers.
-    pub fn of(seed: u64) -> Rig {
+    pub fn of(seed: u64) -> Scenario {
         let mut rng = Rng::with_seed(seed);
         let geometry = match seed / 2 % 4 {
             0 => limited(64, 8, 6),
@@ -88,20 +52,20 @@ impl Rig {
             2 => limited(36, 16, 0),
             _ => limited(68, 9, 6),
         };
-        Rig {
+        Scenario {
             geometry,
             placement: ["bit", "mdc", "sepbit"][(seed % 3) as usize],
             discard: rng.u8(..3) == 0,
             writers: if seed % 5 == 4 { 3 } else { 1 },
             file_share: [2, 6, 12][rng.usize(..3)],
-            ..Rig::small(MEDIA[(seed % 2) as usize])
+            ..Scenario::small(MEDIA[(seed % 2) as usize])
         }
     }
 
     /// The same on two devices, with a few more zones to pay for the second.
-    pub fn paired(self) -> Rig {
+    pub fn paired(self) -> Scenario {
         let geometry = Geometry { zones: self.geometry.zones + 16, ..self.geometry };
-        Rig { geometry, pair: true, ..self }
+        Scenario { geometry, pair: true, ..self }
     }
 
     /// A volume with an empty directory for each writer, and what it must be found to hold.

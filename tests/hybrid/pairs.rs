@@ -1,19 +1,17 @@
 //! Pairs of simulated devices and of images.
 
-use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
-use std::process::Output;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Pair, Tier};
 use zonal::{HddStatus, Ino, Options, Volume, XattrMode};
 
+use crate::common::commands::open_image;
 use crate::common::hooked::{Call, Hooked};
 use crate::common::mount::{MKFS, Scratch, command, run};
-use crate::common::{noise, sim};
+use crate::common::{MIB, noise, sim};
 
-pub const MIB: usize = 1 << 20;
 pub const FAST_ZONES: u32 = 64;
 
 /// A fast device of 16 MiB and a disk of 64 MiB.
@@ -75,11 +73,6 @@ pub fn images(fast: &str, disk: &str) -> Scratch {
     scratch
 }
 
-/// A program that another test is starting holds this process's locks for a moment.
-pub fn open_image(path: &Path, options: &Options) -> Volume {
-    zonal::cli::when_free(path, || Volume::open(path, options)).unwrap()
-}
-
 pub fn disk(scratch: &Scratch) -> PathBuf {
     scratch.path("disk.img")
 }
@@ -91,23 +84,4 @@ pub fn filled_images() -> Scratch {
     let files = [put(&volume, "hot", "short", MIB), put(&volume, "cold", "long", MIB)];
     assert_eq!(files.map(|ino| on_disk(&volume, ino)), [0.0, 1.0]);
     scratch
-}
-
-/// Runs a program in the scratch folder, with arguments that are separated by spaces.
-pub fn attempt(scratch: &Scratch, program: impl AsRef<OsStr>, arguments: &str) -> Output {
-    command(program).current_dir(scratch.path("")).args(arguments.split(' ')).output().unwrap()
-}
-
-#[track_caller]
-pub fn succeed(scratch: &Scratch, program: &str, arguments: &str) -> String {
-    run(command(program).current_dir(scratch.path("")).args(arguments.split(' ')))
-}
-
-/// Requires a program to fail with one line that has all these words.
-#[track_caller]
-pub fn assert_refused(scratch: &Scratch, program: &str, arguments: &str, words: &[&str]) {
-    let Output { status, stderr, .. } = attempt(scratch, program, arguments);
-    let message = String::from_utf8_lossy(&stderr);
-    let says_so = message.lines().count() == 1 && words.iter().all(|word| message.contains(word));
-    assert!(!status.success() && says_so, "{arguments}: {status}: {message}");
 }

@@ -1,9 +1,6 @@
 //! A file in which each block's bytes follow from its number and version, so that any read of it
 //! can be judged.
 
-use std::sync::mpsc;
-use std::time::Duration;
-
 use zonal::units::{BlockAddr, ZoneId};
 use zonal::{Error, Ino, Volume};
 
@@ -109,16 +106,4 @@ impl Ledger {
         let numbered = (0..).zip(self.addresses(volume));
         numbered.filter(|&(_, at)| chosen(at)).map(|(block, _)| block).collect()
     }
-}
-
-/// Runs a test that a fault in the volume could make hang, and fails it if it does.
-pub fn without_hanging(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = mpsc::channel::<()>();
-    let thread = std::thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    let outcome = ended.recv_timeout(Duration::from_secs(600));
-    assert_eq!(outcome, Err(mpsc::RecvTimeoutError::Disconnected), "the test hangs");
-    thread.join().unwrap();
 }
