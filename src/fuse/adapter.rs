@@ -8,49 +8,34 @@ use std::io;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, Version, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::attributes::TTL;
 use super::background::in_background;
 use super::caller::Caller;
-use super::convert::{self, GENERATION};
+use super::entries::new_inode;
 use super::files::Write;
 use super::handles::Handle;
 use super::options::MountOptions;
 use super::own_mount::BARRIER_FLAG;
-use super::server::{Features, Server};
-use super::{privileges, seek};
+use super::reply::answer;
+use super::server::Server;
+use super::startup::Startup;
+use super::{convert, seek};
 use crate::control::meter::Operation;
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::format::MAX_NAME_BYTES;
-use crate::meta::inode::{FileKind, PERMISSIONS};
-use crate::meta::tree::entry_cost;
+use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, Ino};
-use crate::volume::acl::is_acl;
 use crate::volume::{Attr, NewInode, Seek, SetAttr};
-use crate::zones::budget::metadata_charge;
-
-/// The most writes and read-aheads that the kernel keeps in flight.
-const MAX_BACKGROUND: u16 = 64;
-/// Asks for `syncfs` to be passed on, which Linux offers from 7.4 on.
-const HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
-/// The protocol of Linux 6.16, whose write-back was the first to wait for the replies.
-const AWAITS_WRITE_BACK: Version = Version(7, 44);
-
-/// The kernel tells its features as the mount is made, and the server needs the mount.
-#[derive(Default)]
-pub struct Startup {
-    pub features: OnceLock<Features>,
-    pub server: OnceLock<Arc<Server>>,
-}
 
 pub struct Adapter {
     pub options: MountOptions,
@@ -65,98 +50,13 @@ impl Deref for Adapter {
     }
 }
 
-/// Replies with the error, or else as the closure-like arm says.
-macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $success:expr) => {
-        match $result {
-            Ok($value) => $success,
-            Err(error) => $reply.error(error.into()),
-        }
-    };
-    ($reply:ident, $result:expr) => {
-        answer!($reply, $result, () => $reply.ok())
-    };
-}
-
 fn ino(number: INodeNo) -> Ino {
     Ino(number.0)
 }
 
-fn new_inode(
-    kind: FileKind,
-    mode: u32,
-    umask: u32,
-    Owner { uid, gid }: Owner,
-) -> NewInode<'static> {
-    NewInode { umask, uid, gid, ..NewInode::new(kind, mode & PERMISSIONS) }
-}
-
-fn reply_sized(reply: ReplyXattr, size: u32, value: Result<Vec<u8>>) {
-    answer!(reply, value, value => match size as usize {
-        0 => reply.size(value.len() as u32),
-        size if size < value.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(&value),
-    })
-}
-
-impl Adapter {
-    fn held(&self, attr: Result<Attr>) -> Result<Attr> {
-        attr.and_then(|attr| self.volume.hold(attr.ino).map(|()| attr))
-    }
-
-    fn reply_entry(&self, reply: ReplyEntry, attr: Result<Attr>) {
-        answer!(reply, self.held(attr), attr => {
-            let (ttl, shown) = self.present(&attr);
-            reply.entry_with_ttls(&ttl, &TTL, &shown, GENERATION)
-        })
-    }
-
-    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
-        self.names_changed(self.volume.create(ino(parent), name.as_bytes(), new))
-    }
-
-    /// Opens a file that has just been made. The kernel keeps its attributes no longer than `most`.
-    fn reply_created(
-        &self,
-        reply: ReplyCreate,
-        caller: &Caller,
-        flags: i32,
-        most: Duration,
-        attr: Result<Attr>,
-    ) {
-        answer!(reply, attr, attr => {
-            let (handle, flags) = Server::open(self, attr.ino, caller, flags);
-            let (ttl, shown) = self.present(&attr);
-            if u32::from(shown.perm) != attr.permissions {
-                self.space.created_as_setuid(attr.ino);
-            }
-            reply.created_with_ttls(&ttl.min(most), &most, &shown, GENERATION, handle, flags)
-        })
-    }
-}
-
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let mut wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_HAS_IOCTL_DIR
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
-            | HAS_SYNCFS;
-        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback);
-        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.options.acl);
-        let granted = wanted & config.capabilities();
-        self.startup.features.get_or_init(|| Features {
-            maps_direct_handles: granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP),
-            awaits_write_back: config.kernel_abi() >= AWAITS_WRITE_BACK,
-        });
-        let refused =
-            |what: &dyn std::fmt::Debug| io::Error::other(format!("FUSE refused {what:?}"));
-        config.add_capabilities(granted).map_err(|flags| refused(&flags))?;
-        config.set_max_background(MAX_BACKGROUND).map(drop).map_err(|limit| refused(&limit))
+        self.startup.negotiate(&self.options, config)
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -412,7 +312,7 @@ impl Filesystem for Adapter {
         Server::write(self, write, data, reply);
     }
 
-    /// The kernel writes a file's pages back at close whatever we say, and this answer stops it asking.
+    /// The kernel writes a file's pages back at close in any case. ENOSYS stops it sending flushes.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
@@ -532,23 +432,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let is_acl = self.options.acl && is_acl(name.as_bytes());
-        // Stored as plain bytes, an ACL that the kernel ignores would look set and restrict nobody.
-        if name.as_bytes().starts_with(b"system.") && !is_acl {
-            return reply.error(Error::Unsupported.into());
-        }
-        let (server, caller, ino) = (Arc::clone(self), Caller::of(request), ino(node));
-        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
-        let bytes = metadata_charge(entry_cost(&name, &value)) * BLOCK_BYTES;
-        self.with_space(ino, bytes, reply, move || {
-            let volume = &server.volume;
-            server.changed(if is_acl {
-                let keeps_setgid = privileges::may_keep_setgid(&caller, &volume.attr(ino)?);
-                volume.set_acl(ino, &name, Some(&value), keeps_setgid)
-            } else {
-                volume.set_xattr(ino, &name, &value, convert::xattr_mode(flags)?)
-            })
-        });
+        self.set_xattr(ino(node), Caller::of(request), name, value, flags, reply);
     }
 
     fn getxattr(
@@ -560,20 +444,11 @@ impl Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let _linger = self.linger.after_reply();
-        // The kernel asks this before the first write after it has been given attributes.
-        if name == privileges::CAPABILITIES && !self.is_own(request.pid()) {
-            self.space.write_announced(ino(node));
-            self.hints.before_write(&self.volume, &self.handles, ino(node), &Caller::of(request));
-        }
-        reply_sized(reply, size, self.volume.xattr(ino(node), name.as_bytes()));
+        self.get_xattr(ino(node), &Caller::of(request), name, size, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let list = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
-        };
-        reply_sized(reply, size, self.volume.xattr_names(ino(node)).map(list));
+        self.list_xattrs(ino(node), request.uid() == Some(0), size, reply);
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {

@@ -8,7 +8,7 @@ use std::thread::Builder;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 
-use super::adapter::{Adapter, Startup};
+use super::adapter::Adapter;
 use super::handles::Handles;
 use super::hints::Hints;
 use super::mount_point::{one_line, unmount_own};
@@ -19,6 +19,7 @@ use super::page_cache::PageCache;
 use super::seek::Seeks;
 use super::server::Server;
 use super::space::Space;
+use super::startup::Startup;
 use super::waking::{self, Linger};
 use crate::error::{Error, Result};
 use crate::volume::Volume;

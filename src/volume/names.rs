@@ -1,4 +1,4 @@
-//! Directories: creating, linking, renaming, removing and listing.
+//! Directories: creating, linking, removing and listing.
 
 use super::acl::{self, Inheritance};
 use super::{Attr, Core, Volume};
@@ -61,18 +61,6 @@ impl NewInode<'_> {
             _ => Ok(&[]),
         }
     }
-}
-
-/// What a rename does when the new name exists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RenameMode {
-    /// Replaces it.
-    Replace,
-    /// Fails.
-    NoReplace,
-    /// Swaps the two, and fails if it does not exist.
-    Exchange,
 }
 
 /// An entry of a directory.
@@ -184,78 +172,18 @@ impl Volume {
         self.core.end_removal(store);
         Ok(())
     }
-
-    /// Moves a name, atomically.
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
-        self.rename_leaving(None, from, to, mode)
-    }
-
-    /// Moves a name and, in the same step, may create an inode with no permissions under the old
-    /// one. That is how overlayfs leaves a whiteout.
-    pub(crate) fn rename_leaving(
-        &self,
-        new: Option<&NewInode<'_>>,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        mode: RenameMode,
-    ) -> Result<()> {
-        if new.is_some() && mode == RenameMode::Exchange {
-            return Err(Error::invalid("an exchange leaves no name free"));
-        }
-        let moving = (from.0 != to.0).then(|| self.core.move_lock.lock());
-        let unmovable = if moving.is_some() { self.core.unmovable(from, to)? } else { [None; 2] };
-        let (mut ino, mut other) = (Ino::ROOT, None);
-        let mut store = self.core.begin_with(|store| {
-            (ino, other) = check_rename(&store.namespace(), from, to, mode, unmovable)?;
-            let growth = if other.is_some() { 0 } else { to.1.len().saturating_sub(from.1.len()) };
-            let left = new.map_or(0, |_| cost::INODE + entry_cost(from.1, &[]));
-            Ok(Need::named(growth as u64 + left))
-        })?;
-        drop(moving);
-        if other == Some(ino) {
-            return Ok(());
-        }
-        let now = Timestamp::now();
-        let make = |new| make_inode(&mut store, from.0, from.1, new, Inheritance::default(), now);
-        let left = new.map(make).transpose()?;
-        remove_name(&mut store, from.0, from.1, ino, now);
-        if let Some(left) = left {
-            add_name(&mut store, from.0, from.1, left, now);
-        }
-        if let Some(other) = other {
-            remove_name(&mut store, to.0, to.1, other, now);
-            if mode == RenameMode::Exchange {
-                add_name(&mut store, from.0, from.1, other, now);
-            }
-            self.core.delete_unless_needed(&mut store, other);
-        }
-        add_name(&mut store, to.0, to.1, ino, now);
-        self.core.end_removal(store);
-        Ok(())
-    }
 }
 
 impl Core {
-    /// The directories that a rename or an exchange of these names would put within themselves.
-    /// The caller holds `move_lock`, since a deep tree takes many holds of the store's lock to climb.
-    fn unmovable(&self, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<[Option<Ino>; 2]> {
-        let store = self.store.lock();
-        store.check_writable()?;
-        existing(&store.namespace(), from.0, from.1)?;
-        entry(&store.namespace(), to.0, to.1)?;
-        drop(store);
-        Ok([self.store.child_containing(from.0, to.0)?, self.store.child_containing(to.0, from.0)?])
-    }
-
     /// Deletes an inode that has no name and is not held.
-    fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
+    pub(super) fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
         if self.is_orphan(store, ino) {
             store.delete(ino);
         }
     }
 }
 
-fn make_inode(
+pub(super) fn make_inode(
     store: &mut Transaction<'_>,
     directory: Ino,
     name: &[u8],
@@ -292,7 +220,13 @@ fn make_inode(
 }
 
 /// Adds an entry, with all that follows for link counts and times.
-fn add_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+pub(super) fn add_name(
+    store: &mut Transaction<'_>,
+    directory: Ino,
+    name: &[u8],
+    ino: Ino,
+    now: Timestamp,
+) {
     store.record(&Op::Link { directory, name: name.to_vec().into(), ino });
     let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
     store.edit(ino, |record| {
@@ -307,7 +241,13 @@ fn add_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, 
 }
 
 /// Undoes [`add_name`].
-fn remove_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) {
+pub(super) fn remove_name(
+    store: &mut Transaction<'_>,
+    directory: Ino,
+    name: &[u8],
+    ino: Ino,
+    now: Timestamp,
+) {
     store.record(&Op::Unlink { directory, name: name.to_vec().into() });
     let is_directory = store.namespace().inode(ino).is_ok_and(|inode| inode.is_directory());
     store.edit(ino, |record| {
@@ -321,13 +261,13 @@ fn remove_name(store: &mut Transaction<'_>, directory: Ino, name: &[u8], ino: In
 }
 
 /// The inode, if any, under a name that may be changed.
-fn entry(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+pub(super) fn entry(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
     let found = namespace.find(directory, name)?;
     check_name(name)?;
     if namespace.inode(directory)?.record.nlink == 0 { Err(Error::NotFound) } else { Ok(found) }
 }
 
-fn existing(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Ino> {
+pub(super) fn existing(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Result<Ino> {
     entry(namespace, directory, name)?.ok_or(Error::NotFound)
 }
 
@@ -335,45 +275,19 @@ fn check_vacant(namespace: &Namespace<'_>, directory: Ino, name: &[u8]) -> Resul
     entry(namespace, directory, name)?.map_or(Ok(()), |_| Err(Error::Exists))
 }
 
-fn check_linkable(inode: InodeInfo) -> Result<()> {
+pub(super) fn check_linkable(inode: InodeInfo) -> Result<()> {
     if inode.record.nlink < MAX_LINKS { Ok(()) } else { Err(Error::TooManyLinks) }
 }
 
-fn check_removable(namespace: &Namespace<'_>, ino: Ino, as_directory: bool) -> Result<()> {
+pub(super) fn check_removable(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    as_directory: bool,
+) -> Result<()> {
     match (namespace.inode(ino)?.is_directory(), as_directory) {
         (true, false) => Err(Error::IsDirectory),
         (false, false) => Ok(()),
         (_, true) if namespace.is_empty_directory(ino)? => Ok(()),
         (_, true) => Err(Error::NotEmpty),
     }
-}
-
-/// Returns the inode to move, and the one that has the new name now. See [`Core::unmovable`].
-fn check_rename(
-    namespace: &Namespace<'_>,
-    from: (Ino, &[u8]),
-    to: (Ino, &[u8]),
-    mode: RenameMode,
-    unmovable: [Option<Ino>; 2],
-) -> Result<(Ino, Option<Ino>)> {
-    let check_movable = |ino, into| {
-        if unmovable.contains(&Some(ino)) {
-            return Err(Error::invalid("a directory cannot be moved into itself"));
-        }
-        let is_directory = namespace.inode(ino)?.is_directory();
-        if is_directory { check_linkable(namespace.inode(into)?) } else { Ok(()) }
-    };
-    let (ino, other) = (existing(namespace, from.0, from.1)?, entry(namespace, to.0, to.1)?);
-    match (mode, other) {
-        (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
-        (RenameMode::Exchange, None) => return Err(Error::NotFound),
-        _ if other == Some(ino) => return Ok((ino, other)),
-        _ => check_movable(ino, to.0)?,
-    }
-    match other {
-        Some(other) if mode == RenameMode::Exchange => check_movable(other, from.0)?,
-        Some(other) => check_removable(namespace, other, namespace.inode(ino)?.is_directory())?,
-        None => {}
-    }
-    Ok((ino, other))
 }

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::draft::{DataZone, Draft, Node};
+use super::data_zone::DataZone;
+use super::draft::Draft;
+use super::node::Node;
 use super::{Source, summaries};
 use crate::check::{Depth, Progress, data};
 use crate::format::op::{Extent, Owner, Place, ZoneState};

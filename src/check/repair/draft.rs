@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};
 
 use super::Source;
+use super::data_zone::DataZone;
+use super::node::{Gap, Node};
 use crate::check::accounts::Placed;
 use crate::format::NUMBER_LIMIT;
 use crate::format::op::{Extent, InodeRecord, Op, Owner, Place, Policies, ZoneRecord, ZoneState};
@@ -12,117 +14,9 @@ use crate::format::summary::ZoneLayout;
 use crate::format::{MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES};
 use crate::meta::inode::FileKind;
 use crate::meta::tree::check_name;
-use crate::meta::zone_file::ZoneFile;
 use crate::units::{BLOCK_SIZE, BlockAddr, Clock, Ino, Lsn, ZoneId};
 
 pub const ALL_BLOCKS: Range<u64> = 0..NUMBER_LIMIT;
-
-/// What is known of an inode.
-#[derive(Clone, Default)]
-pub struct Node {
-    pub record: Option<InodeRecord>,
-    pub xattrs: BTreeMap<Box<[u8]>, Box<[u8]>>,
-    pub target: Box<[u8]>,
-    pub entries: BTreeMap<Box<[u8]>, Ino>,
-    pub extents: ZoneFile,
-    pub inline: BTreeMap<u64, Vec<u8>>,
-    /// The blocks in which a hole may really be an extent that was not found. If this is not empty
-    /// for a directory, it may have more entries.
-    pub unknown: Range<u64>,
-    /// Set if commits were lost while it existed.
-    pub gap: Option<Box<Gap>>,
-    /// Whether bytes that can be read may be wrong, so that it must not keep its name.
-    pub suspect: bool,
-}
-
-/// How lost commits affect a file. If nothing changed it in them or since, it is as it was before
-/// them. Otherwise its holes, and its blocks from before them, cannot be trusted.
-#[derive(Clone, Default)]
-pub struct Gap {
-    /// The clock when the first of them began.
-    pub began: Clock,
-    /// The blocks that have not been written since the last of them.
-    pub stale: ZoneFile,
-    /// A later truncation made everything from this block on certain.
-    pub truncated: Option<u64>,
-    pub changed: bool,
-}
-
-impl Node {
-    pub fn kind(&self) -> Option<FileKind> {
-        FileKind::of_mode(self.record?.mode)
-    }
-
-    pub fn lost_blocks(&self) -> u64 {
-        let lost = self.extents.extents().filter(|extent| extent.place == Place::Lost);
-        lost.map(|extent| u64::from(extent.blocks)).sum()
-    }
-
-    pub fn map(&mut self, extent: Extent) {
-        self.unmap(extent.start..extent.end());
-        self.extents.map(extent, drop);
-    }
-
-    pub fn unmap(&mut self, range: Range<u64>) {
-        self.extents.unmap(range, |old| {
-            if old.place == Place::Inline {
-                self.inline.remove(&old.start);
-            }
-        });
-    }
-
-    /// Maps a range to a place that is not in a zone.
-    pub fn mark(&mut self, range: Range<u64>, place: Place) {
-        for start in range.clone().step_by(u32::MAX as usize) {
-            let blocks = (range.end - start).min(u32::MAX.into()) as u32;
-            self.map(Extent::unplaced(start, blocks, place));
-        }
-    }
-
-    /// Records that a user has replaced these blocks.
-    fn rewritten(&mut self, range: Range<u64>) {
-        if let Some(gap) = &mut self.gap {
-            gap.changed = true;
-            gap.stale.unmap(range, drop);
-        }
-    }
-}
-
-/// What is known of a data zone.
-pub struct DataZone {
-    pub record: ZoneRecord,
-    /// By offset, as far as checkpoints and commits gave them.
-    pub owners: Vec<Owner>,
-    /// The blocks that lost commits appended.
-    pub unexplained: Vec<Range<u32>>,
-}
-
-impl DataZone {
-    pub fn new(zone: ZoneId, state: ZoneState, resets: u32, now: Clock) -> DataZone {
-        let (class, length, live, note) = Default::default();
-        let (opened, sealed, last_death) = (now, now, now);
-        let record = ZoneRecord {
-            zone,
-            state,
-            resets,
-            class,
-            length,
-            live,
-            opened,
-            sealed,
-            last_death,
-            note,
-        };
-        DataZone { record, owners: Vec::new(), unexplained: Vec::new() }
-    }
-
-    fn skip_to(&mut self, length: u32) {
-        if self.record.length < length {
-            self.unexplained.push(self.record.length..length);
-            self.record.length = length;
-        }
-    }
-}
 
 pub struct Draft {
     pub layout: ZoneLayout,

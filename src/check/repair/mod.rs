@@ -9,9 +9,11 @@
 mod checkpoint;
 mod commit;
 mod contents;
+mod data_zone;
 mod draft;
 mod journal;
 mod names;
+mod node;
 mod outcome;
 mod source;
 mod summaries;

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use super::draft::{Draft, Node};
+use super::draft::Draft;
+use super::node::Node;
 use super::{Outcome, contents};
 use crate::check::paths::{self, Paths};
 use crate::check::{DamagedFile, Fate};

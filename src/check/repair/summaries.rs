@@ -7,7 +7,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::Source;
-use super::draft::{DataZone, Draft};
+use super::data_zone::DataZone;
+use super::draft::Draft;
 use crate::check::data;
 use crate::format::NUMBER_LIMIT;
 use crate::format::op::{Extent, Owner, Place, ZoneState};

@@ -2,14 +2,19 @@
 //!
 //! The order of variants and fields is the format: new ones go last.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+mod extent;
+mod inode;
+mod zone;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+pub use self::extent::{Extent, Place};
+pub use self::inode::{InodeRecord, Timestamp};
+pub use self::zone::{Owner, ZoneRecord, ZoneState};
 use super::item;
 use crate::error::Result;
-use crate::units::{BlockAddr, Clock, Ino, ZoneId};
+use crate::units::{Clock, Ino, ZoneId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Op {
@@ -190,202 +195,10 @@ pub struct Policies {
 /// The most extents or owners that a checkpoint puts in one operation.
 pub const BATCH: usize = 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct InodeRecord {
-    pub ino: Ino,
-    /// The file type and permissions, as in Linux's `st_mode`.
-    pub mode: u32,
-    pub uid: u32,
-    pub gid: u32,
-    /// 0 marks an orphan, which is deleted at the next mount.
-    pub nlink: u32,
-    pub rdev: u32,
-    pub size: u64,
-    /// A directory's parent. For anything else, the directory that it was last linked into.
-    pub parent: Ino,
-    pub atime: Timestamp,
-    pub mtime: Timestamp,
-    pub ctime: Timestamp,
-    /// The placement policy's kind for the file.
-    pub kind: u32,
-    /// The file's write-life hint.
-    pub hint: u8,
-}
-
-impl InodeRecord {
-    /// An empty inode with no links.
-    pub fn new(ino: Ino, parent: Ino, mode: u32, (uid, gid): (u32, u32), now: Timestamp) -> Self {
-        let (atime, mtime, ctime) = (now, now, now);
-        let (nlink, rdev, size, kind, hint) = Default::default();
-        InodeRecord {
-            ino,
-            mode,
-            uid,
-            gid,
-            nlink,
-            rdev,
-            size,
-            parent,
-            atime,
-            mtime,
-            ctime,
-            kind,
-            hint,
-        }
-    }
-}
-
-/// Time since 1970. Packed, since a million inodes hold three each.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[repr(C, packed(4))]
-pub struct Timestamp {
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-const NANOS: u32 = 1_000_000_000;
-
-impl Timestamp {
-    pub fn now() -> Timestamp {
-        SystemTime::now().into()
-    }
-}
-
-impl From<SystemTime> for Timestamp {
-    fn from(time: SystemTime) -> Timestamp {
-        let nanos = match time.duration_since(UNIX_EPOCH) {
-            Ok(after) => after.as_nanos() as i128,
-            Err(before) => -(before.duration().as_nanos() as i128),
-        };
-        Timestamp {
-            seconds: nanos.div_euclid(NANOS.into()) as i64,
-            nanos: nanos.rem_euclid(NANOS.into()) as u32,
-        }
-    }
-}
-
-impl From<Timestamp> for SystemTime {
-    fn from(Timestamp { seconds, nanos }: Timestamp) -> SystemTime {
-        let whole = Duration::from_secs(seconds.unsigned_abs());
-        let second =
-            if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
-        let fraction = Duration::from_nanos(nanos.min(NANOS - 1).into());
-        second.and_then(|second| second.checked_add(fraction)).unwrap_or(UNIX_EPOCH)
-    }
-}
-
-/// A run of a file's blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extent {
-    pub start: u64,
-    pub blocks: u32,
-    pub place: Place,
-    /// When a user last wrote the data.
-    pub written: Clock,
-    /// The placement policy's own.
-    pub state: u32,
-}
-
-/// Where an extent's data is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Place {
-    Zone(BlockAddr),
-    /// Promised by fallocate, and read as zeros.
-    Reserved,
-    /// Found damaged, and read as an error.
-    Lost,
-    /// One block, kept with the metadata.
-    Inline,
-}
-
-/// In place of the time at which a lost extent was written.
-const NEVER_STORED: Clock = Clock(u64::MAX);
-
-impl Extent {
-    /// An extent that is not in a zone, and so has no history.
-    pub fn unplaced(start: u64, blocks: u32, place: Place) -> Extent {
-        Extent { start, blocks, place, written: Clock(0), state: 0 }
-    }
-
-    /// Blocks that were written into a hole when the volume had no room for them. They are lost,
-    /// and unlike blocks that were lost to damage they take no capacity.
-    pub fn dropped(start: u64, blocks: u32) -> Extent {
-        Extent { written: NEVER_STORED, ..Extent::unplaced(start, blocks, Place::Lost) }
-    }
-
-    pub fn is_dropped(&self) -> bool {
-        self.place == Place::Lost && self.written == NEVER_STORED
-    }
-
-    /// The blocks of capacity that the extent takes.
-    pub fn charged_blocks(&self) -> u64 {
-        if self.is_dropped() { 0 } else { self.blocks.into() }
-    }
-
-    pub fn end(&self) -> u64 {
-        self.start + u64::from(self.blocks)
-    }
-
-    pub fn address(&self) -> Option<BlockAddr> {
-        match self.place {
-            Place::Zone(at) => Some(at),
-            _ => None,
-        }
-    }
-
-    /// The part within `start..end`, which must overlap the extent.
-    pub fn clip(&self, start: u64, end: u64) -> Extent {
-        let (start, end) = (start.max(self.start), end.min(self.end()));
-        let place = match self.place {
-            Place::Zone(at) => Place::Zone(at.plus((start - self.start) as u32)),
-            other => other,
-        };
-        Extent { start, blocks: (end - start) as u32, place, ..*self }
-    }
-}
-
-/// Whose data a block of a zone was written for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Owner {
-    pub ino: Ino,
-    pub block: u64,
-    pub checksum: u32,
-}
-
-impl Owner {
-    /// Marks a block that was skipped.
-    pub const NOBODY: Owner = Owner { ino: Ino(0), block: 0, checksum: 0 };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ZoneRecord {
-    pub zone: ZoneId,
-    pub state: ZoneState,
-    /// How often the zone has been reset, which is also its generation.
-    pub resets: u32,
-    pub class: u8,
-    /// Data blocks written.
-    pub length: u32,
-    /// Data blocks that files still map. It follows from the extents, and fsck compares the two.
-    pub live: u32,
-    pub opened: Clock,
-    pub sealed: Clock,
-    pub last_death: Clock,
-    pub note: f64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ZoneState {
-    /// Holds no file data. The anchor and the journal say which such zones hold metadata.
-    Free,
-    Open,
-    Sealed {
-        summary: Option<u64>,
-    },
-}
-
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
     use super::*;
 
     fn encoded(op: Op) -> u64 {
