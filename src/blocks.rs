@@ -27,7 +27,7 @@ struct Pool {
 static POOL: Mutex<Pool> = Mutex::new(Pool { free: Vec::new(), made: 0 });
 
 impl Pool {
-    /// A buffer that holds whatever it last did, if `count` blocks are worth one and there is one.
+    /// A pooled buffer with its old contents, if one is free and `count` blocks justify using it.
     fn take(count: usize) -> Option<&'static mut [Block]> {
         if !(POOLED_BLOCKS / 4..=POOLED_BLOCKS).contains(&count) {
             return None;

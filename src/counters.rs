@@ -40,7 +40,7 @@ pub const COUNTERS: usize = Counter::FinishBytes as usize + 1;
 pub struct Totals(pub [u64; COUNTERS]);
 
 impl Totals {
-    /// From a list that another version may have made shorter or longer.
+    /// Reads a saved list, which another version may have made shorter or longer.
     pub fn from_saved(saved: &[u64]) -> Totals {
         Totals(std::array::from_fn(|index| saved.get(index).copied().unwrap_or(0)))
     }

@@ -9,7 +9,7 @@ use crate::zones::table::{Health, Role};
 
 /// An extent that lies in a zone.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Placed {
+pub struct PlacedExtent {
     pub at: BlockAddr,
     pub blocks: u32,
     pub ino: Ino,
@@ -17,7 +17,7 @@ pub struct Placed {
 }
 
 /// Returns every extent that lies in a zone, in the device's order.
-pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<Placed>> {
+pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<PlacedExtent>> {
     let (mut placed, mut blocks, mut inline) = (Vec::new(), 0, 0);
     let namespace = metadata.namespace();
     report.inodes += namespace.count_inodes()?;
@@ -26,7 +26,7 @@ pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<Placed>> {
         blocks += extent.charged_blocks();
         inline += u64::from(extent.place == Place::Inline);
         let (start, blocks) = (extent.start, extent.blocks);
-        placed.extend(extent.address().map(|at| Placed { at, blocks, ino, start }));
+        placed.extend(extent.address().map(|at| PlacedExtent { at, blocks, ino, start }));
     })?;
     let totals = namespace.totals();
     for (what, kept, counted) in [

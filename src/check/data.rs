@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::accounts::Placed;
+use super::accounts::PlacedExtent;
 use super::{Depth, Progress, Report};
 use crate::device::queue::Queue;
 use crate::format::data_checksum;
@@ -17,7 +17,7 @@ use crate::zones::summaries::Summary;
 pub fn check(
     queue: &Queue,
     metadata: &Metadata,
-    placed: &[Placed],
+    placed: &[PlacedExtent],
     depth: Depth,
     report: &mut Report,
     progress: Progress<'_>,
@@ -58,16 +58,16 @@ pub fn read_summary(queue: &Queue, summary: Summary) -> Vec<Owner> {
 }
 
 /// Returns the parts of a zone's extents that were written for another owner or, at that depth,
-/// fail their checksums. `advance` is told of blocks as they are dealt with.
+/// fail their checksums. `advance` is called with the number of blocks that have just been checked.
 pub fn verify(
     queue: &Queue,
     zone: ZoneId,
-    extents: &[Placed],
+    extents: &[PlacedExtent],
     owners: &[Owner],
     depth: Depth,
     advance: &mut dyn FnMut(u64),
-) -> Vec<Placed> {
-    let mut bad: Vec<Placed> = Vec::new();
+) -> Vec<PlacedExtent> {
+    let mut bad: Vec<PlacedExtent> = Vec::new();
     let mut mark_bad = |offset: u32, ino: Ino, start: u64| match bad.last_mut() {
         Some(run)
             if (run.ino, run.start + u64::from(run.blocks)) == (ino, start)
@@ -75,10 +75,10 @@ pub fn verify(
         {
             run.blocks += 1;
         }
-        _ => bad.push(Placed { at: zone.at(offset), blocks: 1, ino, start }),
+        _ => bad.push(PlacedExtent { at: zone.at(offset), blocks: 1, ino, start }),
     };
     let mut live = Vec::new();
-    for &Placed { at, blocks, ino, start } in extents {
+    for &PlacedExtent { at, blocks, ino, start } in extents {
         for (offset, block) in (at.offset..at.offset + blocks).zip(start..) {
             match owners.get(offset as usize) {
                 Some(owner) if (owner.ino, owner.block) == (ino, block) => live.push(offset),
@@ -95,7 +95,8 @@ pub fn verify(
             for &offset in near {
                 let (index, owner) = ((offset - first) as usize, owners[offset as usize]);
                 let sound = !unreadable.contains(&index) && is_sound(owner, &data[index]);
-                // A second read tells damage on the medium from damage on the way.
+                // A second read shows whether the medium is damaged, or only the first transfer
+                // was.
                 if !sound && !holds(queue, zone, offset, owner) {
                     mark_bad(offset, owner.ino, owner.block);
                 }

@@ -10,7 +10,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use crate::error::{Error, Result};
 use crate::fuse::{daemons, mount_table};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// A killed daemon drops its lock a moment before a block device's exclusive claim.
 const GRACE: Duration = Duration::from_millis(200);
 
@@ -30,7 +30,7 @@ pub fn when_free<T>(device: &Path, mut open: impl FnMut() -> Result<T>) -> Resul
                     "it is mounted on {directory}; unmount it first"
                 )));
             }
-            if waited > PATIENCE || daemons::holding(device).is_empty() {
+            if waited > LONGEST_WAIT || daemons::holding(device).is_empty() {
                 return open();
             }
         }

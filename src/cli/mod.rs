@@ -56,8 +56,8 @@ pub fn arguments<T: Parser>(usage_status: i32) -> T {
     )
 }
 
-/// Ends a program: an error becomes one line and the status `failure`. A reader of standard output
-/// that has left is no error.
+/// Ends a program: an error becomes one line and the status `failure`. A broken pipe on standard
+/// output is not an error.
 pub fn conclude(program: &str, failure: u8, result: anyhow::Result<ExitCode>) -> ExitCode {
     let reader_left = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)

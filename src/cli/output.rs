@@ -17,7 +17,7 @@ pub fn json(value: &impl Serialize) -> Result<()> {
 fn pretty(value: &impl Serialize) -> Result<String> {
     let mut text = String::new();
     for c in serde_json::to_string_pretty(value)?.chars() {
-        // JSON lets some characters stand that a terminal would act on.
+        // JSON leaves some characters unescaped that a terminal would act on.
         match c != '\n' && is_unprintable(c) {
             true => text.push_str(&format!("\\u{:04x}", c as u32)),
             false => text.push(c),
@@ -54,7 +54,7 @@ pub fn table<const N: usize>(
 
 /// A [`table`] that is printed in parts. Its columns widen if a later part needs that.
 pub struct Table<const N: usize> {
-    /// Until it has been printed.
+    /// The heading, until it has been printed.
     head: Option<[String; N]>,
     labels: usize,
     widths: [usize; N],

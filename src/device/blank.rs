@@ -54,7 +54,8 @@ fn all_zero(file: &File, range: Range<u64>) -> io::Result<bool> {
     let mut chunk = Block::zeroed_vec(blocks as usize);
     for offset in range.clone().step_by(CHUNK_BYTES as usize) {
         let length = CHUNK_BYTES.min(range.end - offset) as usize;
-        // What a shorter read leaves in the buffer is zeros, or the loop would have ended.
+        // After a shorter read the rest of the buffer is still zeros, since any other byte ends the
+        // loop.
         file.read_exact_at(&mut Block::bytes_mut(&mut chunk)[..length], offset)?;
         if chunk.iter().any(|block| *block != Block::ZERO) {
             return Ok(false);

@@ -20,7 +20,7 @@ use crate::units::{BLOCK_BYTES, Block};
 
 enum Kind {
     Image,
-    Disk,
+    BlockDevice,
     Zoned(Drive),
 }
 
@@ -31,7 +31,7 @@ impl Kind {
                 (&[Backend::Pmem, Backend::File], "a DAX file")
             }
             Kind::Image => (&[Backend::File, Backend::Pmem], "an image file"),
-            Kind::Disk => (&[Backend::File], "a block device without zones"),
+            Kind::BlockDevice => (&[Backend::File], "a block device without zones"),
             Kind::Zoned(_) => (&[Backend::Zbd], "a zoned device"),
         };
         match asked.unwrap_or(suitable[0]) {
@@ -69,7 +69,7 @@ impl Medium {
     }
 
     /// Opens `path` to read its superblock, even if it is a block device that someone is using.
-    pub fn glance(path: &Path) -> Result<Medium, OpenError> {
+    pub fn open_to_identify(path: &Path) -> Result<Medium, OpenError> {
         is_block_device(&fs::metadata(path)?)?;
         Medium::new(File::open(path)?, Access::Read, None)
     }
@@ -94,11 +94,11 @@ impl Medium {
         };
         let bytes = file.seek(SeekFrom::End(0))?;
         let kind = if is_block_device(&metadata)? {
-            // O_EXCL has shut out every rival. The lock only shows who has the device, and it is
-            // shared because udev puts off every event of a disk that is locked exclusively.
-            check_disk(&file, access)?;
+            // O_EXCL already keeps other users out. The lock only shows who has the device, and it
+            // is shared because udev puts off every event of a disk that is locked exclusively.
+            check_block_device(&file, access)?;
             file::set_direct(&file, true)?;
-            Drive::probe(&file, bytes, access)?.map_or(Kind::Disk, Kind::Zoned)
+            Drive::probe(&file, bytes, access)?.map_or(Kind::BlockDevice, Kind::Zoned)
         } else {
             locked.map_err(io::Error::from)?;
             if let Some(device) = sysfs::loop_device_over(&metadata) {
@@ -129,7 +129,7 @@ impl Medium {
     }
 
     fn reserve(&self, bytes: u64) -> io::Result<()> {
-        // A hopeless fallocate would fill the host's disk before it failed.
+        // An fallocate that cannot succeed would fill the host's disk before it failed.
         let host = fstatvfs(&self.file)?;
         let free = u128::from(host.blocks_free()) * u128::from(host.fragment_size());
         let needed = bytes.saturating_sub(self.file.metadata()?.blocks() * 512);
@@ -170,7 +170,7 @@ impl Medium {
     pub fn geometry(&self) -> Option<Geometry> {
         match &self.kind {
             Kind::Zoned(drive) => Some(drive.geometry),
-            Kind::Image | Kind::Disk => None,
+            Kind::Image | Kind::BlockDevice => None,
         }
     }
 
@@ -188,7 +188,7 @@ impl Medium {
     pub fn can_overwrite(&self, byte_offset: u64) -> bool {
         match &self.kind {
             Kind::Zoned(drive) => drive.is_conventional(byte_offset),
-            Kind::Image | Kind::Disk => true,
+            Kind::Image | Kind::BlockDevice => true,
         }
     }
 
@@ -201,7 +201,7 @@ impl Medium {
     pub fn is_blank(&self) -> io::Result<bool> {
         match &self.kind {
             Kind::Image => blank::image(&self.file, self.bytes),
-            Kind::Disk => blank::device(&self.file, 0..self.bytes),
+            Kind::BlockDevice => blank::device(&self.file, 0..self.bytes),
             Kind::Zoned(drive) => drive.is_blank(&self.file),
         }
     }
@@ -238,7 +238,7 @@ nix::ioctl_read_bad!(is_read_only, nix::request_code_none!(0x12, 94), libc::c_in
 nix::ioctl_read_bad!(sector_size, libc::BLKSSZGET, libc::c_int);
 
 /// Refuses a block device that would open and then fail every write.
-fn check_disk(file: &File, access: Access) -> Result<(), OpenError> {
+fn check_block_device(file: &File, access: Access) -> Result<(), OpenError> {
     let (mut read_only, mut sector) = (0, 0);
     // SAFETY: each request writes one int.
     unsafe {

@@ -25,7 +25,7 @@ pub struct Pair {
     fast_zones: u32,
     /// For messages.
     pub disk_path: String,
-    /// Hears of all that the disk does, while MIOS is on.
+    /// The scheduler, while MIOS is on. It is told of every command to the disk.
     mios: Mutex<Option<Scheduler>>,
     made: Instant,
 }
@@ -46,7 +46,7 @@ impl Pair {
         Tier::of(zone, self.fast_zones)
     }
 
-    /// One device, for questions. Its zones are numbered from 0.
+    /// One of the devices, to ask about its geometry or backend. Its zones are numbered from 0.
     pub fn member(&self, tier: Tier) -> &dyn ZonedDevice {
         match tier {
             Tier::Fast => &*self.fast,

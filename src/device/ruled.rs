@@ -1,4 +1,4 @@
-//! A zoned device made of the zone rules and a store that does the I/O.
+//! A zoned device made of the zone rules and a [`Storage`] that does the I/O.
 //!
 //! The lock on the rules is never held across I/O, and a read that succeeds does not take it.
 
@@ -41,7 +41,7 @@ pub(super) trait Storage: Send + Sync + 'static {
         Ok(())
     }
 
-    /// The medium's own word on a zone, after a command that changes it has failed.
+    /// Asks the medium for a zone's state, after a command that changes it has failed.
     fn recover(&self, _zone: ZoneId) -> Option<ZoneReport> {
         None
     }
@@ -57,7 +57,7 @@ pub(super) struct Ruled<S> {
     geometry: Geometry,
     access: Access,
     rules: Mutex<Rules>,
-    /// For each zone, the blocks that the rules are known to let a read have.
+    /// For each zone, how many blocks can be read without consulting the rules.
     readable: Vec<AtomicU32>,
 }
 

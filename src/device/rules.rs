@@ -53,7 +53,7 @@ impl ZoneReport {
     }
 }
 
-/// The state of every zone of a device. No command takes time by the number of zones.
+/// The state of every zone of a device. No command takes time in proportion to the number of zones.
 pub(super) struct Rules {
     zones: Vec<Zone>,
     max_open: usize,

@@ -29,11 +29,11 @@ pub(super) fn loop_device_over(image: &Metadata) -> Option<String> {
 }
 
 /// A whole block device's directory.
-pub(super) struct Disk(PathBuf);
+pub(super) struct BlockDevice(PathBuf);
 
-impl Disk {
-    pub fn of(node: &Metadata) -> Disk {
-        Disk(directory("block", node))
+impl BlockDevice {
+    pub fn of(node: &Metadata) -> BlockDevice {
+        BlockDevice(directory("block", node))
     }
 
     pub fn limit(&self, name: &str) -> Result<u32, OpenError> {
@@ -63,7 +63,7 @@ impl Disk {
         // A device-mapper target leaves both jobs to the drives beneath it.
         for lower in fs::read_dir(self.0.join("slaves")).into_iter().flatten().flatten() {
             if lower.path().join("queue").exists() {
-                Disk(lower.path()).check_safe_on(release)?;
+                BlockDevice(lower.path()).check_safe_on(release)?;
             }
         }
         self.nvme_paths().iter().try_for_each(|path| path.check_safe_on(release))
@@ -71,7 +71,7 @@ impl Disk {
 
     /// Under NVMe multipath `nvme0n1` has no scheduler. It passes requests on to a hidden disk for
     /// each controller, such as `nvme0c2n1`, and the controllers are listed beside it.
-    fn nvme_paths(&self) -> Vec<Disk> {
+    fn nvme_paths(&self) -> Vec<BlockDevice> {
         let find = || {
             let own = fs::canonicalize(&self.0).ok()?;
             let name = own.file_name()?.to_str()?;
@@ -79,7 +79,7 @@ impl Disk {
             let path = |controller: fs::DirEntry| {
                 let number = controller.file_name().to_str()?.strip_prefix("nvme")?.to_owned();
                 let disk = controller.path().join(format!("nvme{subsystem}c{number}n{namespace}"));
-                disk.join("queue").exists().then_some(Disk(disk))
+                disk.join("queue").exists().then_some(BlockDevice(disk))
             };
             Some(fs::read_dir(own.parent()?).ok()?.flatten().filter_map(path).collect())
         };
@@ -112,14 +112,14 @@ fn version(release: &str) -> (u32, u32) {
 mod tests {
     use super::*;
 
-    fn drive(path: &Path, scheduler: &str) -> Disk {
+    fn drive(path: &Path, scheduler: &str) -> BlockDevice {
         fs::create_dir_all(path.join("mq")).unwrap();
         fs::create_dir_all(path.join("queue")).unwrap();
         let safe = [("write_cache", "write back"), ("fua", "1"), ("zoned", "host-managed")];
         for (name, value) in safe.into_iter().chain([("scheduler", scheduler)]) {
             fs::write(path.join("queue").join(name), format!("{value}\n")).unwrap();
         }
-        Disk(path.into())
+        BlockDevice(path.into())
     }
 
     #[test]

@@ -10,7 +10,7 @@ use crate::units::{Block, BlockAddr, Lsn, ZoneId};
 
 const HEADER: usize = 4;
 const PAYLOAD: usize = page::BODY - HEADER;
-/// In place of the offset of a page's first operation: none begins in the page.
+/// Stored as the offset of a page's first operation if none begins in that page.
 const NO_START: usize = 0xffff;
 
 /// Where a checkpoint lies.

@@ -112,7 +112,7 @@ pub fn parity(blocks: &[Block]) -> Block {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Soundness {
     Sound,
-    /// One block was bad, and the others gave it back.
+    /// One block was bad, and was rebuilt from the others.
     Mended,
     Damaged,
 }

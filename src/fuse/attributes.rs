@@ -18,7 +18,8 @@ use crate::volume::{Attr, SetAttr};
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 pub const TTL: Duration = Duration::from_secs(24 * 3600);
-/// Except the count of blocks, which cached writes do not make it ask for again.
+/// The exception is a file's count of blocks: cached writes change it without the kernel asking
+/// again. So the attributes of a file that is being written expire sooner.
 const WRITTEN_TTL: Duration = Duration::from_secs(1);
 
 impl Server {
@@ -36,13 +37,13 @@ impl Server {
                 if shows_false_setuid(mode) {
                     shown.perm |= libc::S_ISUID as u16;
                 }
-                // Each write then begins by asking for them.
+                // With expired attributes, each write begins with a request for them.
                 (Duration::ZERO, shown)
             }
         }
     }
 
-    /// `handle` is the one that a read, a write or a seek asks through.
+    /// Answers a request for attributes. `handle` is set if a read, a write or a seek caused it.
     pub fn get_attributes(
         self: &Arc<Self>,
         ino: Ino,
@@ -83,7 +84,8 @@ impl Server {
     ) -> Result<Attr> {
         let SetAttr { permissions, uid, gid, size, atime, mtime, ctime, drop_privileges } = change;
         if size.is_some() && self.is_own(caller.thread) {
-            // A correction of the kernel's size. It takes the one in the reply.
+            // This is the daemon correcting the kernel's size. The kernel adopts the size in the
+            // reply.
             return self.volume.attr(ino);
         }
         let only_times = permissions.or(uid).or(gid).is_none() && size.is_none() && atime.is_none();
@@ -107,7 +109,7 @@ impl Server {
         if let Some(size) = size {
             self.space.resized(ino, |end| end.truncated(size));
         }
-        // The times of a write come through its handle, and its fsync follows.
+        // A write's new times arrive through its handle. Its fsync follows, and commits them.
         if only_times && through_handle { Ok(attr) } else { self.changed(Ok(attr)) }
     }
 }

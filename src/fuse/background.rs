@@ -1,4 +1,5 @@
-//! Work that waits for the kernel, which a request thread must not do: the kernel may need it.
+//! Threads for work that waits for the kernel. A request thread must not do such work, because the
+//! kernel may need that thread to answer a request first.
 
 /// Runs `work` on a new thread, and returns whether one could be started. If not, a reply that
 /// `work` owns is dropped, which answers EIO.

@@ -1,7 +1,8 @@
 //! What /proc tells of the thread behind a request, where FUSE does not pass it on.
 //!
-//! The thread waits for its reply, so what is read here holds still. Any of it may be unknown: the
-//! thread may be in another PID namespace, and only a daemon that may trace it sees its system call.
+//! The thread waits for its reply, so what is read here does not change meanwhile. Any of it may be
+//! unknown: the thread may be in another PID namespace, and only a daemon that may trace it sees
+//! its system call.
 
 use std::fs;
 use std::ops::Range;
@@ -40,10 +41,10 @@ pub enum Call {
         offset: Option<u64>,
         length: u64,
     },
-    /// A write of unknown bytes. Like the above, it cannot ask for a sync of its own.
+    /// A write whose range is unknown. As with `Write`, the call has no flag that asks for a sync.
     OtherWrite,
     /// A read or a seek.
-    Look,
+    ReadOrSeek,
     /// `fsync` or `fdatasync`.
     Sync,
     /// `msync`.
@@ -150,7 +151,7 @@ impl Caller {
             | libc::SYS_pread64
             | libc::SYS_readv
             | libc::SYS_preadv
-            | libc::SYS_lseek => Call::Look,
+            | libc::SYS_lseek => Call::ReadOrSeek,
             libc::SYS_fsync | libc::SYS_fdatasync => Call::Sync,
             libc::SYS_msync => Call::SyncMapping,
             _ => Call::Unknown,
@@ -174,7 +175,7 @@ impl Caller {
         self.thread != 0 && self.read_text("stat").is_none_or(|stat| stat.contains(") Z "))
     }
 
-    /// Whether the thread sleeps in a system call that writes nothing.
+    /// Whether the thread is asleep in a system call that is not a write.
     pub fn is_doing_other_things(&self) -> bool {
         use libc::{SYS_copy_file_range, SYS_pwrite64, SYS_pwritev, SYS_sendfile, SYS_splice};
         let writes = [
@@ -228,7 +229,7 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// Parses a number, six arguments and a stack pointer. The kernel's own threads have no stack
-/// pointer, and what they show as a system call is none.
+/// pointer, and the system call that they show is not a real one.
 fn parse_system_call(line: &str) -> Option<(libc::c_long, [u64; 6])> {
     let mut words = line.split_whitespace();
     let number = words.next()?.parse().ok()?;

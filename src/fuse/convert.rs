@@ -1,4 +1,4 @@
-//! Between the volume's types and FUSE's.
+//! Converts between the volume's types and FUSE's.
 
 use std::time::SystemTime;
 
@@ -9,7 +9,7 @@ use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::{Allocate, Attr, RenameMode, XattrMode};
 
-/// Inode numbers are never reused.
+/// Inode numbers are never reused, so all inodes have the same generation.
 pub const GENERATION: Generation = Generation(0);
 
 impl From<Error> for Errno {

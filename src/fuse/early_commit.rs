@@ -11,8 +11,8 @@ use crate::units::Ino;
 /// How often in a row a file must have had one write-back and then an fsync.
 const STREAK: u32 = 4;
 
-/// The file that was last written back. Several files that are synced at once share commits, and
-/// gain nothing here.
+/// The file that was last written back. Only one is tracked: when several are synced at once they
+/// share commits, and an early one would gain nothing.
 #[derive(Default)]
 struct Latest {
     ino: Option<Ino>,

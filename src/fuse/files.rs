@@ -39,7 +39,7 @@ impl Server {
     pub fn open(&self, ino: Ino, caller: &Caller, flags: i32) -> (FileHandle, FopenFlags) {
         let (access, own) = (flags & libc::O_ACCMODE, self.is_own(caller.thread));
         let direct = match self.space.mode() {
-            // Only such a handle can be mapped for writing: see `reserve_for_mapping`.
+            // Only a read-write handle can be mapped for writing: see `reserve_for_mapping`.
             Mode::Uncached => access == libc::O_RDWR,
             // The false setuid bit does nothing for root.
             Mode::WritingThrough(Method::FalseSetuid) => {
@@ -67,8 +67,9 @@ impl Server {
         (number, answer)
     }
 
-    /// Called when an existing file has been opened for writing, or its last writer has gone. The
-    /// attributes that the kernel has were then presented for another case.
+    /// Called when an existing file has been opened for writing, or its last writer has gone. What
+    /// the kernel is told of a file depends on whether it has writers, so its cached attributes are
+    /// then out of date.
     pub fn writers_changed(&self, ino: Ino) {
         let has_no_blocks = || self.volume.attr(ino).is_ok_and(|attr| attr.allocated == 0);
         if !matches!(self.space.mode(), Mode::Caching | Mode::Uncached) || has_no_blocks() {
@@ -113,11 +114,12 @@ impl Server {
     pub fn write_back(&self, ino: Ino, offset: u64, data: &[u8], reply: ReplyWrite) {
         let timer = self.meter.time(Operation::Write);
         let result = self.space.store_pages(ino, offset, data);
-        // The kernel may have attributes from before the file was opened, which last.
+        // The kernel may still cache long-lived attributes from before the file was opened.
         if offset + data.len() as u64 > BLOCK_BYTES && self.handles.is_first_write_back(ino) {
             self.cache.expire_attributes(ino);
         }
-        // In the last stretch of a full volume, the fsync after a write asks for no commit.
+        // On a nearly full volume the kernel follows each write with an fsync, which needs no
+        // commit.
         let commits_early = self.early_commit.written_back(ino)
             && self.space.mode() == Mode::Caching
             && self.volume.attr(ino).is_ok_and(|file| !has_clock_ticked_since(file.mtime));
@@ -170,7 +172,8 @@ impl Server {
         if handle.direct {
             self.drop_privileges(ino, drops_privileges.then_some(&caller))?;
         }
-        // After a short O_DIRECT write the kernel would take the file for as long as a whole one.
+        // After a short O_DIRECT write, the kernel would set the file's size as if all had been
+        // written.
         let length = if flags & libc::O_DIRECT != 0 {
             self.volume.write(ino, offset, data).map(|()| data.len())?
         } else {
@@ -186,8 +189,9 @@ impl Server {
         Ok(length)
     }
 
-    /// What the kernel does before a write, except through a direct handle. A write removes a file's
-    /// capabilities, and that of an `unprivileged` caller also setuid and setgid.
+    /// Drops a file's privileges before a write, which the kernel does itself except through a
+    /// direct handle. A write removes a file's capabilities, and that of an `unprivileged` caller
+    /// also setuid and setgid.
     fn drop_privileges(&self, ino: Ino, unprivileged: Option<&Caller>) -> Result<()> {
         if self.volume.xattr(ino, CAPABILITIES.as_bytes()).is_ok() {
             self.volume.remove_xattr(ino, CAPABILITIES.as_bytes())?;
@@ -249,7 +253,7 @@ impl Server {
     }
 
     pub fn fsync(&self, ino: Ino, caller: &Caller, handle: Handle, reply: ReplyEmpty) {
-        // The daemon's own is only for the write-back before it, and closing the volume commits.
+        // The daemon calls fsync only to have pages written back. Closing the volume commits them.
         if self.is_own(caller.thread) {
             return reply.ok();
         }

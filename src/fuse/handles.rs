@@ -63,7 +63,7 @@ pub struct Handles {
 }
 
 impl Handles {
-    /// A number for a handle that is not counted, as a directory's is not.
+    /// Numbers a handle without counting it as an open file. This is for directories.
     pub fn number(&self, handle: Handle) -> FileHandle {
         handle.pack(self.serial.fetch_add(1, Relaxed))
     }
@@ -116,7 +116,7 @@ impl Handles {
         self.files.get(&ino).is_some_and(|opens| opens.all == 1)
     }
 
-    /// The same, where the one descriptor would be that of the caller's system call.
+    /// The same, when the file's only descriptor would be the one in the caller's system call.
     pub fn may_be_leased_by(&self, ino: Ino, caller: &Caller) -> bool {
         self.may_be_leased(ino) && !caller.is_known_to_have_no_lease(ino)
     }

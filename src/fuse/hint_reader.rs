@@ -26,7 +26,8 @@ struct Question {
 
 pub struct Reader {
     questions: SyncSender<Question>,
-    /// On some kernels a close waits for the very write that waits for us. The first one shows.
+    /// Whether closing the file waits for the write that is waiting for its hint, as on some
+    /// kernels. `None` until the first close has shown that.
     close_waits: Option<bool>,
 }
 
@@ -53,7 +54,7 @@ impl Reader {
 
 fn serve(visit: &Visit<'_>, questions: Receiver<Question>) {
     for question in questions.iter().filter(|question| Instant::now() < question.deadline) {
-        if question.may_be_leased && visit.anew().is_leased(question.ino) {
+        if question.may_be_leased && visit.restart().is_leased(question.ino) {
             continue;
         }
         let Some(file) = visit.open_at_mount_point(&question.path, question.ino) else { continue };

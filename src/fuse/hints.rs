@@ -25,20 +25,21 @@ use crate::volume::Volume;
 
 /// How long a request thread waits for its turn. The reader needs another one to serve it.
 const TURN_LIMIT: Duration = Duration::from_millis(10);
-/// After this many files without a hint, a thread's are looked at ever more rarely.
-const PATIENCE: u64 = 16;
+/// Once a thread has written this many files without a hint, its files are checked less and less
+/// often.
+const UNHINTED_FILES_LIMIT: u64 = 16;
 /// The most files and threads that are remembered.
 const MAX_ENTRIES: usize = 4096;
 
 /// The directory and name that a file was created with.
-type Birth = (Ino, Box<OsStr>);
+type CreatedAs = (Ino, Box<OsStr>);
 
 pub struct Hints {
     /// `None` where placement has no use for hints.
     reader: Option<Mutex<Reader>>,
     /// Files that are open for writing and have yet to be written.
-    unwritten: DashMap<Ino, Option<Birth>>,
-    /// For each thread, the files that it has begun since one had a hint.
+    unwritten: DashMap<Ino, Option<CreatedAs>>,
+    /// For each thread, how many files it has begun to write since the last that had a hint.
     unhinted: DashMap<u32, u64>,
 }
 
@@ -50,13 +51,13 @@ impl Hints {
         Hints { reader, unwritten: DashMap::new(), unhinted: DashMap::new() }
     }
 
-    /// Hears that a file was opened for writing, and where, if it was created by that.
-    pub fn opened(&self, ino: Ino, birth: Option<(Ino, &OsStr)>) {
+    /// Called when a file is opened for writing, with its directory and name if that created it.
+    pub fn opened(&self, ino: Ino, created_as: Option<(Ino, &OsStr)>) {
         make_room(&self.unwritten);
-        self.unwritten.insert(ino, birth.map(|(directory, name)| (directory, name.into())));
+        self.unwritten.insert(ino, created_as.map(|(directory, name)| (directory, name.into())));
     }
 
-    /// Hears that a file has no writers left.
+    /// Called when a file has no writers left.
     pub fn closed(&self, ino: Ino) {
         self.unwritten.remove(&ino);
     }
@@ -64,18 +65,19 @@ impl Hints {
     /// Gives the volume the hint of a file that `caller` is about to write, if it is still empty.
     pub fn before_write(&self, volume: &Volume, handles: &Handles, ino: Ino, caller: &Caller) {
         let Some(reader) = &self.reader else { return };
-        // The kernel also asks before a truncation, after which the file's turn is still to come.
+        // The kernel also asks before a truncation, and then the file's first write is still to
+        // come.
         if !volume.attr(ino).is_ok_and(|attr| attr.size == 0) {
             return;
         }
-        let Some((_, birth)) = self.unwritten.remove(&ino) else { return };
+        let Some((_, created_as)) = self.unwritten.remove(&ino) else { return };
         // The leases of a thread in another PID namespace cannot be seen.
         if caller.thread == 0 || !self.is_worth_a_look(caller.thread) {
             return;
         }
         let may_be_leased = handles.may_be_leased_by(ino, caller);
         // Finding a name searches its directory, which may be huge.
-        let path = match birth {
+        let path = match created_as {
             Some((directory, name)) => volume.path(directory).map(|path| path.join(&*name)),
             None => volume.path(ino),
         };
@@ -94,7 +96,7 @@ impl Hints {
         make_room(&self.unhinted);
         let mut files = self.unhinted.entry(thread).or_default();
         *files += 1;
-        *files <= PATIENCE || files.is_power_of_two() || files.is_multiple_of(1024)
+        *files <= UNHINTED_FILES_LIMIT || files.is_power_of_two() || files.is_multiple_of(1024)
     }
 }
 

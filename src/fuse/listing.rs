@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::units::Ino;
 use crate::volume::DirEntry;
 
-/// The least that an entry takes in a reply, without and with its attributes.
+/// The fewest bytes that an entry takes in a reply, without and with its attributes.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 

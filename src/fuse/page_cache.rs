@@ -1,7 +1,7 @@
-//! What the daemon has the kernel do with its cache of the mount's pages and attributes.
+//! Makes the kernel write back, drop or refresh its cache of the mount's pages and attributes.
 //!
-//! What writes pages back, drops them or changes a flag waits for requests to be served, so a
-//! request thread must not call it.
+//! The methods that write pages back, drop them or change a flag wait for requests to be served, so
+//! a request thread must not call them.
 
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
@@ -63,7 +63,7 @@ impl PageCache {
 
     /// The same, but it also waits for writes that are under way, and sends the files' times.
     pub fn save_all(&self) {
-        // A file whose pages cannot be stored has had that reported.
+        // If a file's pages cannot be stored, that has been reported already.
         self.for_each_writer(|file| drop(file.sync_all()), false);
     }
 
@@ -185,8 +185,8 @@ impl PageCache {
     }
 
     /// Makes the kernel forget a stale file's pages, even those that are mapped, by opening it.
-    /// `release_page` answers a request that may have one of them locked. It is called when that is
-    /// all that is left to wait for.
+    /// `release_page` answers a request that may have one of them locked. It is called once the
+    /// open waits for nothing else.
     pub fn forget_pages(&self, ino: Ino, may_be_leased: bool, release_page: impl FnOnce()) {
         if !self.stale.contains(&ino) {
             return release_page();
@@ -232,7 +232,8 @@ impl PageCache {
     }
 }
 
-/// Errors are the writer's to hear of, and each open file hears of them separately.
+/// Ignores errors. The kernel reports them to each open file separately, so the writer still gets
+/// them.
 fn write_back(file: &File, from: u64) {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
@@ -245,7 +246,7 @@ fn write_back(file: &File, from: u64) {
     }
 }
 
-/// The file's size, if every page from offset `from` on is dirty. Linux tells from 6.5 on.
+/// The file's size, if every page from offset `from` on is dirty. This needs Linux 6.5 or later.
 fn size_if_all_dirty(file: &File, from: u64) -> Option<u64> {
     const SYS_CACHESTAT: libc::c_long = 451;
     let size = mount_table::cached_size(file)?;
@@ -260,7 +261,8 @@ fn size_if_all_dirty(file: &File, from: u64) -> Option<u64> {
     (asked == 0 && dirty == blocks_for(size) - from / BLOCK_BYTES).then_some(size)
 }
 
-/// The kernel hands a lock to a real-time thread that waits for it. Any other can be overtaken.
+/// Makes this a real-time thread. The kernel hands a released lock straight to such a waiter, while
+/// any other can be overtaken by a newcomer.
 fn ask_not_to_be_overtaken() {
     let lowest = libc::sched_param { sched_priority: 1 };
     // SAFETY: the call reads the one structure that it is given.

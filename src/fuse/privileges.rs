@@ -1,5 +1,6 @@
-//! When a change takes setuid and setgid from a file. The rules are the kernel's own, as ext4 gets
-//! them. For FUSE it only says that they apply, and sometimes not even that.
+//! Decides when a change clears a file's setuid and setgid bits, by the rules that the kernel
+//! applies for ext4. For FUSE the kernel leaves that to the daemon, and does not always say when it
+//! is needed.
 
 use super::caller::{Caller, Capability};
 use crate::error::{Error, Result};
@@ -24,13 +25,14 @@ pub fn dropped(caller: &Caller, file: &Attr) -> Option<u32> {
     (permissions != file.permissions && file.kind != FileKind::Directory).then_some(permissions)
 }
 
-/// What the kernel's announcement of a write or a fallocate leaves. It also announces root's
+/// The permissions after the kernel has announced a write or a fallocate. It also announces root's
 /// writes to a file with capabilities, and those keep the bits.
 pub fn after_write(caller: &Caller, file: &Attr) -> Option<u32> {
     dropped(caller, file).filter(|_| !caller.has(Capability::KeepSetuid))
 }
 
-/// What `chown(-1, -1)` leaves. Anyone may make that call, but only the owner may change the mode.
+/// The permissions after `chown(-1, -1)`. Anyone may make that call, but only the owner may change
+/// the mode.
 pub fn after_empty_chown(caller: &Caller, file: &Attr) -> Result<Option<u32>> {
     let is_owner = || caller.uid == Some(file.uid) || caller.has(Capability::ActAsOwner);
     match dropped(caller, file) {

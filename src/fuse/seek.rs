@@ -68,7 +68,7 @@ impl Seeks {
         Ok(Seeks(sender))
     }
 
-    /// For a file that may have dirty pages.
+    /// Queues a question about a file that may have dirty pages.
     pub fn ask(&self, question: Question, may_be_leased: bool) {
         // If nobody receives it, dropping the question answers EIO.
         let _ = self.0.send((question, may_be_leased));

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::units::Ino;
 use crate::volume::Volume;
 
-/// What the kernel turned out to offer.
+/// The features that the kernel offers.
 #[derive(Clone, Copy, Debug)]
 pub struct Features {
     /// Whether a handle that bypasses the page cache can still be mapped.
@@ -49,14 +49,15 @@ impl Server {
         self.cache.mount.is_visitor(thread)
     }
 
-    /// Ends a change of names, which `dirsync` and `sync` make durable.
+    /// Called after a change of names. Commits it if the mount has `dirsync` or `sync`.
     pub fn names_changed<T>(&self, result: Result<T>) -> Result<T> {
         let (result, sync) = (result?, *self.space.sync.read());
         self.space.observe();
         if sync.names || sync.all { self.volume.sync().map(|()| result) } else { Ok(result) }
     }
 
-    /// Ends any other change that the kernel does not follow with an fsync.
+    /// Called after any other change that the kernel does not follow with an fsync. Commits it if
+    /// the mount has `sync`.
     pub fn changed<T>(&self, result: Result<T>) -> Result<T> {
         let (result, sync) = (result?, *self.space.sync.read());
         if sync.all { self.volume.sync().map(|()| result) } else { Ok(result) }

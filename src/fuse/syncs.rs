@@ -14,7 +14,7 @@ use crate::volume::Volume;
 pub struct Syncs(Mutex<Option<Vec<(ReplyEmpty, Instant)>>>);
 
 impl Syncs {
-    /// Sees to it that `reply` is sent after a commit that begins after this call.
+    /// Sends `reply` after a commit that begins after this call.
     pub fn answer(&self, volume: &Volume, meter: &Meter, reply: ReplyEmpty) {
         self.join(volume, meter, vec![(reply, Instant::now())]);
     }

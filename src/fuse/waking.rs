@@ -2,7 +2,8 @@
 //!
 //! - Where a core is idle, waking it takes longer than most requests do, and on a virtual machine
 //!   several times longer. So while requests follow one another, a thread *lingers* after its reply.
-//! - Where none is, a thread would wait for another's time slice to end. So it asks for short ones.
+//! - Where no core is idle, a thread would wait for another's time slice to end. So it asks for
+//!   short slices, which the scheduler runs sooner.
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
@@ -65,7 +66,8 @@ impl Linger {
         }
     }
 
-    /// Called as a request is taken. One that comes alone is not lingered after.
+    /// Called as a request is taken. The thread lingers only if the request closely follows
+    /// another.
     pub fn after_reply(&self) -> AfterReply<'_> {
         let replied = Duration::from_nanos(self.replied.load(Relaxed));
         AfterReply { linger: self, follows_closely: self.start.elapsed() < replied + WINDOW }
@@ -84,7 +86,7 @@ impl Linger {
 }
 
 /// Whether all threads that can run have a core, going by /proc/loadavg. The program that has just
-/// had its reply needs one beside ours.
+/// had its reply needs a core as well as this thread.
 fn each_has_a_core(loadavg: &[u8], cores: usize) -> bool {
     let runnable = || str::from_utf8(loadavg).ok()?.split([' ', '/']).nth(3)?.parse::<usize>().ok();
     runnable().is_some_and(|threads| threads.max(2) <= cores)

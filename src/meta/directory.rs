@@ -8,7 +8,7 @@ use siphasher::sip::SipHasher13;
 use super::cow_map::{CowMap, Keyed};
 use crate::units::Ino;
 
-/// Names with one hash take the cookies that follow it.
+/// The cookies for each hash. Names whose hashes collide take consecutive ones.
 const SLOTS: u64 = 16;
 
 #[derive(Clone, Debug)]

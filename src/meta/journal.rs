@@ -14,8 +14,8 @@ use crate::format::journal::{JournalPage, PAYLOAD};
 use crate::format::op::Op;
 use crate::units::{BLOCK_BYTES, Lsn, ZoneId};
 
-/// Changes wait while this much of the journal, 16 MiB, has not been flushed. That bounds what no
-/// page confirms, which recovery has to hold back until it has found the journal's end.
+/// Changes wait while this much of the journal, 16 MiB, has not been flushed. That bounds the
+/// unconfirmed commits, which recovery keeps in memory until it has found the journal's end.
 pub const MAX_UNFLUSHED_PAGES: u64 = 4096;
 
 /// How far the journal had come when a commit was sealed.
@@ -137,8 +137,9 @@ impl Journal {
         }
     }
 
-    /// Ends the pending operations. Returns the counters recorded, and the pages that they allow
-    /// for. Counting those can lengthen the operation by a few bytes, and so the commit by a page.
+    /// Ends the pending operations. Returns the counters that were recorded, and the number of the
+    /// commit's pages that they include. Counting those pages can lengthen the operation by a few
+    /// bytes, and so the commit by a page.
     fn push_progress(
         &mut self,
         progress: impl Fn(Totals) -> Op,
@@ -154,7 +155,7 @@ impl Journal {
         live.add(Counter::PaddingBytes, padding);
         live.add(Counter::MetadataBytes, bytes - padding);
         let mut after = live.totals();
-        // The queue counts these two when it is given the commands.
+        // The queue counts these two itself later, so they are added only to the recorded copy.
         for (counter, amount) in [(Counter::DeviceBytes, bytes), (Counter::Flushes, flushes)] {
             after[counter] = after[counter].saturating_add(amount);
         }

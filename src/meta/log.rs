@@ -1,4 +1,4 @@
-//! The log: the volume's state, and the way from a change to the journal and the device's queue.
+//! The log: holds the volume's state, and passes each change to the journal and the device's queue.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

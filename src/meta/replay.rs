@@ -20,7 +20,7 @@ use crate::zones::summaries::Summary;
 use crate::zones::table::Role;
 
 const READ_BLOCKS: u32 = 256;
-/// Looking beyond a gap, a zone is given up after this many invalid pages in a row.
+/// The search beyond a gap leaves a zone after this many invalid pages in a row.
 const LONGEST_GAP: u32 = 4096;
 /// The zones that are searched for the journal when a whole zone of it is missing.
 const SEARCHED_ZONES: usize = 4096;

@@ -26,8 +26,8 @@ impl Class {
 pub struct Stamp {
     /// When a user last wrote the data. GC does not change it.
     pub written: Clock,
-    /// The policy's own. It is 0 on data that another policy placed, and any value must be safe.
-    /// Neighbouring extents merge only when it is equal.
+    /// State that only the policy interprets. It is 0 on data that another policy placed, and any
+    /// value must be safe. Neighbouring extents merge only when it is equal.
     pub state: u32,
 }
 

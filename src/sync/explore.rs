@@ -46,7 +46,7 @@ pub fn run(seed: u64, test: impl FnOnce() + Send + 'static) -> Outcome {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Status {
     Ready,
-    /// What it waits for had not happened when it last looked, and no thread has done anything since.
+    /// It is waiting, and no other thread has made progress since it last checked.
     Blocked,
     /// The same, but its wait has a time limit.
     Sleeping,

@@ -123,7 +123,8 @@ impl Volume {
         }
         let attr = Attr::of(store.namespace().inode(ino)?);
         if change.size.is_some() && self.core.end_removal(store) {
-            // The file's allocated bytes have only now come down. It may be gone by now too.
+            // The truncated extents have only now been freed, so the allocated bytes are read
+            // again. The file may have been deleted meanwhile.
             return Ok(Attr { allocated: self.attr(ino).map_or(0, |now| now.allocated), ..attr });
         }
         Ok(attr)

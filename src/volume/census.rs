@@ -19,10 +19,10 @@ pub struct Holder {
     pub live_bytes: u64,
 }
 
-/// The live data of one class that is younger than an age, and at least half as old.
+/// The live data of one class whose age is below a limit, and at least half of that limit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cohort {
-    /// A power of two, in bytes that users have written since.
+    /// The limit, a power of two. Ages are measured in bytes written to the volume.
     pub below_age_bytes: u64,
     pub class: u8,
     pub live_bytes: u64,

@@ -33,7 +33,7 @@ impl Core {
             (Block::zeroed_vec(extent.blocks as usize), Verified::default());
         let unreadable = self.queue.read_each(at, &mut data);
         let mut first = 0;
-        // A lost page of the summary takes only its own blocks with it.
+        // If a page of the summary is lost, only the blocks that it describes are bad.
         while first < extent.blocks {
             let on_page = PAGE_OWNERS - (at.offset + first) % PAGE_OWNERS;
             let count = on_page.min(extent.blocks - first);

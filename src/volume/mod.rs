@@ -124,7 +124,7 @@ struct Core {
     /// Why the volume could not be opened for writing.
     read_only_reason: OnceLock<String>,
     /// Damage to the superblock, the checkpoint or the journal, by the step of a scrub that finds
-    /// it. The next checkpoint ends it.
+    /// it. The next checkpoint repairs it.
     root_damage: Mutex<Vec<(ScrubCursor, String)>>,
 }
 

@@ -219,7 +219,7 @@ pub(super) fn make_inode(
     Ok(ino)
 }
 
-/// Adds an entry, with all that follows for link counts and times.
+/// Adds an entry, and updates the link counts and times.
 pub(super) fn add_name(
     store: &mut Transaction<'_>,
     directory: Ino,

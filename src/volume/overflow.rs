@@ -13,8 +13,9 @@ use crate::meta::allocator::Need;
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Ino, blocks_for};
 
-/// Capacity allows for one extent for each block, and dropped blocks take none. Once the extents
-/// outnumber the blocks by this much, all holes of a file are dropped, so that no more can follow.
+/// The budget allows one extent for each block of capacity, but dropped blocks have extents and
+/// take no capacity. Once the extents outnumber the blocks by this many, all holes of a file are
+/// dropped at once, so that it can gain no more such extents.
 const SPARE_EXTENTS: u64 = 1024;
 
 /// How often a write is tried again although it seems to fit.
@@ -51,7 +52,7 @@ impl Volume {
         free_blocks(&self.core.store.lock(), false) * BLOCK_BYTES
     }
 
-    /// The part of the free bytes that writing a range of a file would take.
+    /// How much of the free space a write to this range of a file would take.
     pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
         let runs = self.core.store.frozen_inode(ino)?.uncharged(ino, touched(&bytes))?.into_iter();
         Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
@@ -73,7 +74,8 @@ impl Volume {
             }
             match self.first_without_room(ino, &(offset..offset + length as u64), mode)? {
                 Some(no_room) => length = (no_room.start - offset) as usize,
-                // Space was freed just now. If that goes on, the volume has lost zones instead.
+                // It seems to fit now, so space may just have been freed. If it keeps failing, the
+                // cause is that zones have failed.
                 None if tries < MAX_TRIES => tries += 1,
                 None => return Err(Error::NoSpace),
             }

@@ -180,7 +180,8 @@ impl Volume {
         let retired = ZoneTable::new(&Budget::new(&new), &report).retired_zones();
         let store = self.core.store.lock();
         if zones > had {
-            // A larger volume gets the streams that mkfs would give it, if it can afford them.
+            // A larger volume may get more write streams, up to what mkfs would give it. Each takes
+            // one zone of the new space.
             let mut candidates = old.streams..=budget::streams_for(&new.members).max(old.streams);
             let streams = candidates.rfind(|&streams| {
                 is_worth_growing(

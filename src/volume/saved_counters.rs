@@ -10,9 +10,9 @@ use crate::counters::Counter;
 use crate::error::Result;
 
 /// How long a status waits for its commit, before it shows the counters of an earlier one.
-const PATIENCE: Duration = Duration::from_secs(2);
+const COMMIT_WAIT: Duration = Duration::from_secs(2);
 
-/// What a commit itself adds to.
+/// The counters that a commit itself raises.
 const COSTS_OF_COMMITS: [Counter; 6] = [
     Counter::MetadataBytes,
     Counter::PaddingBytes,
@@ -38,8 +38,9 @@ impl Volume {
                 // A failure is latched, and the status shows it.
                 let _ = core.save_counters();
             } else {
-                // The committer does it, so that a status is had even while the device stalls.
-                core.committer.await_counters(wanted, Instant::now() + PATIENCE);
+                // The committer's thread commits, so that this call returns even while the device
+                // stalls.
+                core.committer.await_counters(wanted, Instant::now() + COMMIT_WAIT);
             }
         }
         let mut totals = core.committer.saved_counters();

@@ -28,7 +28,7 @@ const SEEK_BLOCKS: u64 = 16;
 /// The most inodes or zones that a step looks at.
 const STEP_ITEMS: usize = 2048;
 /// How long a step waits for a checkpoint to end, before it returns with no progress.
-const PATIENCE: Duration = Duration::from_millis(20);
+const CHECKPOINT_WAIT: Duration = Duration::from_millis(20);
 
 /// What one step found.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ pub struct ScrubStep {
     /// `None` at the end.
     pub next: Option<ScrubCursor>,
     pub problems: Vec<String>,
-    /// Whether a new checkpoint has ended those problems.
+    /// Whether a new checkpoint has repaired those problems.
     #[serde(default)]
     pub mended: bool,
     /// The path of each file with bytes that cannot be read, and how many this step met.
@@ -81,7 +81,7 @@ impl Volume {
             ScrubCursor::Summaries { zone } => Some(core.scrub_summaries(zone, &mut step)),
             ScrubCursor::Files { ino, block } => core.scrub_files(ino, block, &mut step),
             // The lock keeps the root's zones from being freed.
-            _ => Some(core.anchors.try_lock_for(PATIENCE).map_or(cursor, |mut anchors| {
+            _ => Some(core.anchors.try_lock_for(CHECKPOINT_WAIT).map_or(cursor, |mut anchors| {
                 let next = core.scrub_root(&mut anchors, cursor, &mut step);
                 core.mend_root(&mut anchors, cursor, &mut step);
                 next.unwrap_or(ScrubCursor::Summaries { zone: 0 })
@@ -102,7 +102,8 @@ impl Volume {
 }
 
 impl Core {
-    /// A step through what the anchors lead to. `None` means that there is no more of it.
+    /// Verifies the next part of the anchors, the checkpoint or the journal. Returns `None` once
+    /// all three are done.
     fn scrub_root(
         &self,
         anchors: &mut Anchors,

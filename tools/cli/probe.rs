@@ -14,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let read = || identify(&Medium::glance(&args.device)?);
+    let read = || identify(&Medium::open_to_identify(&args.device)?);
     let superblock = read().with_context(|| args.device.display().to_string())?.superblock;
     // A hard disk goes by its own UUID and no label, so that the volume's lead to the fast device.
     let (uuid, is_disk) = (uuid::Uuid::from_bytes(superblock.own().uuid), superblock.member != 0);

@@ -41,7 +41,7 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
     let mut draft = Draft { whole: true, ..Draft::new(source) };
     draft.lsn = checkpoint.lsn.min(Lsn(u64::MAX / 4));
     let (mut last, mut in_gap) = (Position::Preamble, false);
-    // For each zone whose owners a gap cut into, how many came before it.
+    // For each zone that has lost some of its owners to a gap, how many were read before the gap.
     let mut cut_owners = Vec::new();
     let read = checkpoint::read(source.queue, checkpoint, |op| {
         let Ok(op) = op else {

@@ -74,7 +74,8 @@ fn verify(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progr
         let unknown = || DataZone::new(id, ZoneState::Free, 1, draft.now);
         let zone = draft.zones.entry(id).or_insert_with(unknown);
         let mut owners = summaries::owners(source, layout, zone);
-        // An older record is as good as any if it names the same block and the data passes.
+        // An owner from the older state will do, if it names the same block and the data passes its
+        // checksum.
         if let Some(old) = older.zones.get(&id) {
             owners.resize(owners.len().max(old.owners.len()), Owner::NOBODY);
             summaries::fill_in(&mut owners, &old.owners);

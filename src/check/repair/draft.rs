@@ -7,7 +7,7 @@ use std::ops::{Range, RangeInclusive};
 use super::Source;
 use super::data_zone::DataZone;
 use super::node::{Gap, Node};
-use crate::check::accounts::Placed;
+use crate::check::accounts::PlacedExtent;
 use crate::format::NUMBER_LIMIT;
 use crate::format::op::{Extent, InodeRecord, Op, Owner, Place, Policies, ZoneRecord, ZoneState};
 use crate::format::summary::ZoneLayout;
@@ -34,7 +34,7 @@ pub struct Draft {
     pub gap: Option<Clock>,
     pub deleted: BTreeSet<Ino>,
     /// Names that damaged pages seem to give. They serve only to say what a file was called.
-    pub hearsay: Vec<(Ino, Box<[u8]>, Ino)>,
+    pub unverified_names: Vec<(Ino, Box<[u8]>, Ino)>,
     pub lsn: Lsn,
     pub now: Clock,
     pub next_ino: Ino,
@@ -61,7 +61,7 @@ impl Draft {
             missing_zones: 0..0,
             gap: None,
             deleted: BTreeSet::new(),
-            hearsay: Vec::new(),
+            unverified_names: Vec::new(),
             lsn: Lsn(0),
             now: Clock(0),
             next_ino: Ino::ROOT,
@@ -101,11 +101,11 @@ impl Draft {
     }
 
     /// Every extent that lies in a zone, in the device's order.
-    pub fn placed(&self) -> Vec<Placed> {
+    pub fn placed(&self) -> Vec<PlacedExtent> {
         let mut placed = Vec::new();
         for (&ino, node) in &self.nodes {
             for extent @ Extent { start, blocks, .. } in node.extents.extents() {
-                placed.extend(extent.address().map(|at| Placed { at, blocks, ino, start }));
+                placed.extend(extent.address().map(|at| PlacedExtent { at, blocks, ino, start }));
             }
         }
         placed.sort_unstable();

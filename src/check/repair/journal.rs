@@ -17,9 +17,9 @@ use crate::meta::tree::check_name;
 use crate::units::{Block, BlockAddr, Ino, Lsn, ZoneId};
 use crate::zones::table::Health;
 
-/// The blocks at which a zone is tried for pages of the journal.
+/// The offsets that are read to find out whether a zone holds pages of the journal.
 const PROBES: [u32; 4] = [0, 1, 7, 64];
-/// A zone is given up after this many invalid pages in a row.
+/// The search leaves a zone after this many invalid pages in a row.
 const LONGEST_GAP: u32 = 4096;
 
 struct Page {
@@ -172,7 +172,7 @@ fn salvage_fragments(source: &Source<'_>, mut bytes: &[u8], draft: &mut Draft) {
         let Ok(Some(op)) = Op::decode(item) else { continue };
         match op {
             Op::Link { directory, name, ino } if check_name(&name).is_ok() => {
-                draft.hearsay.push((directory, name.into_boxed_slice(), ino));
+                draft.unverified_names.push((directory, name.into_boxed_slice(), ino));
             }
             Op::Append { ino, extent, ref checksums }
                 if is_there(source, draft, ino, extent, checksums) =>

@@ -24,7 +24,7 @@ pub fn mend(draft: &mut Draft, older: &Draft, outcome: &mut Outcome) {
     make_records(draft, outcome);
     borrow_entries(draft, older);
     let mut former = paths_in(draft);
-    for (directory, name, ino) in &draft.hearsay {
+    for (directory, name, ino) in &draft.unverified_names {
         former.add(*directory, name, *ino);
     }
     for (&directory, node) in &older.nodes {
@@ -76,7 +76,8 @@ fn private_record(ino: Ino, kind: FileKind, owner: (u32, u32)) -> InodeRecord {
     InodeRecord { nlink: 1, ..InodeRecord::new(ino, Ino::ROOT, mode, owner, Timestamp::now()) }
 }
 
-/// The owner of inodes that repair creates. It is the root directory's, who mounts an image file.
+/// The owner of inodes that repair creates. It is the root directory's owner, since that is the
+/// user who mounts an image file.
 fn owner(draft: &Draft) -> (u32, u32) {
     let caller = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
     let root = draft.nodes.get(&Ino::ROOT).and_then(|root| root.record);
@@ -169,7 +170,11 @@ fn drop_bad_entries(draft: &mut Draft) -> BTreeSet<Ino> {
         draft.node(directory).entries.remove(&name);
     }
     gone.extend(
-        draft.hearsay.iter().map(|&(.., ino)| ino).filter(|i| !draft.nodes.contains_key(i)),
+        draft
+            .unverified_names
+            .iter()
+            .map(|&(.., ino)| ino)
+            .filter(|i| !draft.nodes.contains_key(i)),
     );
     gone.retain(|ino| !draft.deleted.contains(ino));
     gone
@@ -214,33 +219,33 @@ fn adopt_orphans(draft: &mut Draft, former: &Paths, outcome: &mut Outcome) -> Ve
         orphans.push(top);
     }
     if !orphans.is_empty() {
-        let mut shelter = Shelter::new(draft, &orphans);
-        orphans.iter().for_each(|&ino| shelter.take_in(draft, ino, former));
+        let mut lost_and_found = LostAndFound::new(draft, &orphans);
+        orphans.iter().for_each(|&ino| lost_and_found.take_in(draft, ino, former));
         outcome.lossy |= orphans.iter().any(|ino| draft.nodes[ino].suspect);
     }
     orphans
 }
 
 /// lost+found, where an inode gets the path that it had, as far as that is known.
-struct Shelter {
+struct LostAndFound {
     top: Ino,
     /// The directories made for those paths.
     made: HashSet<Ino>,
 }
 
-impl Shelter {
-    fn new(draft: &mut Draft, orphans: &[Ino]) -> Shelter {
+impl LostAndFound {
+    fn new(draft: &mut Draft, orphans: &[Ino]) -> LostAndFound {
         let mut name = LOST_AND_FOUND.to_vec();
         for attempt in 1.. {
             match draft.nodes[&Ino::ROOT].entries.get(&name[..]) {
                 Some(&top) if is_directory(&draft.nodes[&top]) && !orphans.contains(&top) => {
-                    return Shelter { top, made: HashSet::new() };
+                    return LostAndFound { top, made: HashSet::new() };
                 }
                 Some(_) => name = [LOST_AND_FOUND, format!(".{attempt}").as_bytes()].concat(),
                 None => break,
             }
         }
-        Shelter { top: make_directory(draft, Ino::ROOT, &name), made: HashSet::new() }
+        LostAndFound { top: make_directory(draft, Ino::ROOT, &name), made: HashSet::new() }
     }
 
     fn take_in(&mut self, draft: &mut Draft, ino: Ino, former: &Paths) {

@@ -26,13 +26,13 @@ pub struct Node {
     pub suspect: bool,
 }
 
-/// How lost commits affect a file. If nothing changed it in them or since, it is as it was before
-/// them. Otherwise its holes, and its blocks from before them, cannot be trusted.
+/// How lost commits affect a file. If neither they nor later commits changed it, it is as it was
+/// before. Otherwise its holes, and the blocks written before the lost commits, cannot be trusted.
 #[derive(Clone, Default)]
 pub struct Gap {
-    /// The clock when the first of them began.
+    /// The clock when the first lost commit began.
     pub began: Clock,
-    /// The blocks that have not been written since the last of them.
+    /// The blocks that have not been written since the last lost commit.
     pub stale: ZoneFile,
     /// A later truncation made everything from this block on certain.
     pub truncated: Option<u64>,

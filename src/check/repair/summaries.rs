@@ -1,8 +1,9 @@
 //! Finds extents again from the zone summaries, which name the owner of every block.
 //!
 //! A summary also names blocks that have died since, so an owner alone proves nothing. But the
-//! checkpoint says how many blocks of each zone are live. If a zone lacks as many as it has blocks
-//! that could fill an unknown hole, then each of those is live.
+//! checkpoint says how many blocks of each zone are live. If the live blocks that no extent
+//! accounts for are as many as the zone's blocks that could fill an unknown hole, then each of
+//! those is live.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -55,7 +56,7 @@ pub fn find_extents(source: &Source<'_>, draft: &mut Draft) {
         }
         let owners = owners(source, draft.layout, zone);
         if owners.contains(&Owner::NOBODY) {
-            // Its live blocks may be among those, so counting the others shows nothing.
+            // Some of its owners are unknown and may be the live ones, so its count proves nothing.
             lacking.remove(id);
         }
         for (Owner { ino, block, .. }, offset) in owners.into_iter().zip(0..) {

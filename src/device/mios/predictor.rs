@@ -39,7 +39,7 @@ impl Predictor {
         if self.written + bytes <= limit { self.stage } else { State::Slow }
     }
 
-    /// Takes in a write that has ended, and returns the state that it met.
+    /// Records a write that has completed, and returns the state that it met.
     pub fn record(&mut self, bytes: u64, latency: Duration) -> State {
         if self.profile.is_slow(bytes, latency) {
             (self.stage, self.written) = (State::Mid, 0);

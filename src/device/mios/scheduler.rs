@@ -14,7 +14,7 @@ use crate::device::Tier;
 /// paper's PF and PS.
 const SHORT_PAD: u64 = 4 << 10;
 const LONG_PAD: u64 = Profile::WRITE_BYTES;
-/// The steered bytes that pay for one of padding.
+/// The steered bytes that pay for one byte of padding.
 const PAD_PRICE: u64 = 4;
 /// The longest pause that is bridged, in short pads.
 const MAX_BRIDGE: u32 = 16;
@@ -179,7 +179,7 @@ impl Scheduler {
         affordable
     }
 
-    /// Hears of each write that the disk has ended, whoever asked for it.
+    /// Called for each write that the disk has completed, whoever asked for it.
     pub fn wrote(&mut self, now: Duration, bytes: u64, latency: Duration) {
         let foreseen = std::mem::take(&mut self.provoking) || self.predict(bytes) == State::Slow;
         if self.sequence.bytes > 0 {

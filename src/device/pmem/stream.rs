@@ -13,7 +13,7 @@ use crate::units::Block;
 /// and overlap none.
 pub(super) type Stream = unsafe fn(to: *mut Block, parts: &[&[Block]]);
 
-/// The ways this processor has, fastest first.
+/// The copy routines that this processor supports, fastest first.
 pub(super) fn available() -> impl Iterator<Item = Stream> {
     let ways: &[(bool, Stream)] = &[
         #[cfg(target_arch = "x86_64")]

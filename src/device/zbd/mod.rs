@@ -13,7 +13,7 @@ use std::os::unix::fs::FileExt;
 use self::ioctl::{Action, KernelZone};
 use super::ruled::{Ruled, Storage};
 use super::rules::{Rules, Zone};
-use super::sysfs::Disk;
+use super::sysfs::BlockDevice;
 use super::{Access, Backend, Condition, Geometry, OpenError, ZoneReport, blank, file};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
@@ -37,7 +37,7 @@ impl Drive {
                  blocks; use another device"
             )));
         }
-        let disk = Disk::of(&file.metadata()?);
+        let disk = BlockDevice::of(&file.metadata()?);
         if access == Access::Write {
             disk.check_safe()?;
         }
@@ -76,7 +76,8 @@ impl Drive {
         zone.is_some_and(|zone| !zone.is_sequential() && zone.condition() == Condition::Full)
     }
 
-    /// Takes the drive into use with a volume's geometry, which may ask less of it than it offers.
+    /// Makes a zoned device of the drive, with a volume's geometry. That may use less than the
+    /// drive offers.
     pub fn into_device(
         self,
         file: File,

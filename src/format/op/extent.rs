@@ -12,7 +12,7 @@ pub struct Extent {
     pub place: Place,
     /// When a user last wrote the data.
     pub written: Clock,
-    /// The placement policy's own.
+    /// State that only the placement policy interprets.
     pub state: u32,
 }
 
@@ -28,7 +28,7 @@ pub enum Place {
     Inline,
 }
 
-/// In place of the time at which a lost extent was written.
+/// Stored as the time of writing in a lost extent that was dropped, and not damaged.
 const NEVER_STORED: Clock = Clock(u64::MAX);
 
 impl Extent {

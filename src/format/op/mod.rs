@@ -166,7 +166,8 @@ pub mod cost {
     pub const DAMAGE: u64 = 32;
 }
 
-/// Whether the last read of some of a file's blocks failed. It says nothing of those not in zones.
+/// Whether the last read of some of a file's blocks failed. It does not apply to blocks that are
+/// not in zones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DamagedBlocks {
     pub ino: Ino,

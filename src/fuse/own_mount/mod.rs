@@ -19,21 +19,21 @@ use nix::sys::signal::SigSet;
 
 pub use self::barrier::BARRIER_FLAG;
 use self::barrier::Barrier;
-use self::visit::Place;
+use self::visit::MountLocation;
 pub use self::visit::{Purpose, Visit};
 use super::background::in_background;
 use crate::units::Ino;
 use crate::volume::Volume;
 
 pub struct OwnMount {
-    place: Place,
+    place: MountLocation,
     visitors: DashSet<u32>,
 }
 
 impl OwnMount {
     /// For the file system with the number `device`, which was mounted on `directory`.
     pub fn new(volume: Arc<Volume>, directory: PathBuf, device: u64, threads: usize) -> OwnMount {
-        let place = Place { volume, directory, device, barrier: Barrier::new(threads) };
+        let place = MountLocation { volume, directory, device, barrier: Barrier::new(threads) };
         OwnMount { place, visitors: DashSet::new() }
     }
 

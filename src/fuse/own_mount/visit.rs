@@ -27,7 +27,7 @@ pub enum Purpose {
 }
 
 /// The mount that is visited.
-pub(super) struct Place {
+pub(super) struct MountLocation {
     pub volume: Arc<Volume>,
     /// Where it was mounted.
     pub directory: PathBuf,
@@ -38,20 +38,20 @@ pub(super) struct Place {
 
 /// What one visitor has found. It keeps the mount busy for as long as it lasts.
 pub struct Visit<'a> {
-    mount: &'a Place,
+    mount: &'a MountLocation,
     root: OnceCell<Option<File>>,
     held: OnceCell<HashMap<Ino, Vec<Held>>>,
     leases: OnceCell<HashSet<Ino>>,
 }
 
 impl<'a> Visit<'a> {
-    pub(super) fn new(mount: &'a Place) -> Visit<'a> {
+    pub(super) fn new(mount: &'a MountLocation) -> Visit<'a> {
         let (root, held, leases) = Default::default();
         Visit { mount, root, held, leases }
     }
 
-    /// A visit that has found nothing yet, for a visitor that stays.
-    pub fn anew(&self) -> Visit<'a> {
+    /// A new visit that has found nothing yet, for a visitor that does more than one job.
+    pub fn restart(&self) -> Visit<'a> {
         Visit::new(self.mount)
     }
 
@@ -141,7 +141,7 @@ impl<'a> Visit<'a> {
     /// Waits until the daemon has stored all pages that the kernel has queued. False if that failed.
     pub fn pass_barrier(&self) -> bool {
         let Some(root) = self.root() else { return false };
-        // A request thread may be waiting for another, which the first try has then held up.
+        // A try can fail because one request thread needs another, which is waiting at the barrier.
         (0..3).any(|_| self.mount.barrier.pass(|| self.reopen(root, Ino::ROOT, BARRIER_FLAG)))
     }
 }

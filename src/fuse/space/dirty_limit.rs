@@ -8,8 +8,8 @@ use super::state::Limits;
 /// Shares are in millionths.
 const WHOLE: u64 = 1_000_000;
 const PERCENT: u64 = WHOLE / 100;
-/// With FUSE's own 1%, scattered writes are sent before they can merge. All of it would starve the
-/// daemon's own buffered I/O.
+/// With FUSE's own 1%, scattered writes are sent before they can merge. The whole of the machine's
+/// limit would starve the daemon's own buffered I/O.
 const MOST_SHARE: u64 = 25 * PERCENT;
 /// Below this, caching gains little.
 const LEAST_BYTES: u64 = 8 << 20;
@@ -53,7 +53,7 @@ impl DirtyLimit {
         if let Some((path, _)) = &self.setting
             && self.current.replace(bytes) != Some(bytes)
             && let Err(error) = fs::write(path, (bytes / self.limits.step).to_string())
-            // The file goes with the mount.
+            // The file disappears when the mount ends.
             && path.exists()
         {
             log::error!("cannot limit the mount's dirty pages: {error}");

@@ -8,10 +8,10 @@ use parking_lot::MutexGuard;
 use super::outcome::Refusal;
 use super::state::{Method, Mode, Task};
 use super::turns::Turns;
-use super::{Inner, Mark, Space, Want};
+use super::{Inner, SetuidMark, Space, Want};
 use crate::fuse::background::in_background;
 
-/// How often time limits are looked at, while anything has one.
+/// How often deadlines are checked, while there are any.
 const TICK: Duration = Duration::from_millis(10);
 /// How long dropped pages stay cached, unless their file is opened. The kernel may pause a program
 /// for 200 ms in the middle of a store, which would end in SIGBUS if its page were gone by then.
@@ -45,7 +45,7 @@ impl Space {
         }
     }
 
-    /// Ends the turns whose fsync will not come, and returns what that leaves to be done.
+    /// Ends the turns whose fsync will not come, and returns the work that this leaves to do.
     fn end_silent_turns(self: &Arc<Self>, inner: &mut Inner) -> Vec<Box<dyn FnOnce()>> {
         let mut work: Vec<Box<dyn FnOnce()>> = Vec::new();
         for (&ino, turns) in &mut inner.turns {
@@ -62,7 +62,7 @@ impl Space {
                 .and_then(|holder| turns.abandon(holder.caller.thread))
                 .is_some_and(|holder| holder.writes)
             {
-                inner.state.doubt_method();
+                inner.state.distrust_method();
             }
             let space = self.clone();
             // A writer that is killed sends no fsync, and its write never returns. Without the flag,
@@ -86,20 +86,21 @@ impl Space {
         let is_caching = inner.state.mode == Mode::Caching;
         let is_needed = |ino| !is_caching && self.handles.has_writers(ino);
         inner.turns.retain(|&ino, turns| !turns.is_idle() || is_needed(ino));
-        inner.setuid_marks.retain(|&ino, mark| *mark == Mark::Setting || is_needed(ino));
+        inner.setuid_marks.retain(|&ino, mark| *mark == SetuidMark::Setting || is_needed(ino));
     }
 
     fn set_wanted_marks(self: &Arc<Self>, inner: &mut Inner) {
-        for (&ino, mark) in inner.setuid_marks.iter_mut().filter(|(_, mark)| **mark == Mark::Wanted)
+        for (&ino, mark) in
+            inner.setuid_marks.iter_mut().filter(|(_, mark)| **mark == SetuidMark::Wanted)
         {
             let space = self.clone();
             let set = move || {
                 space.cache.fetch_false_setuid(ino);
-                space.inner.lock().setuid_marks.insert(ino, Mark::Set);
+                space.inner.lock().setuid_marks.insert(ino, SetuidMark::Set);
                 space.wake_governor.notify_one();
             };
             if in_background("zonal-setuid", set) {
-                *mark = Mark::Setting;
+                *mark = SetuidMark::Setting;
             }
         }
     }
@@ -169,7 +170,7 @@ impl Space {
             Method::None
         };
         self.cache.write_back_all();
-        // A reply that was on its way may have given the kernel attributes that last.
+        // A reply that was on its way may have given the kernel long-lived attributes.
         self.expire_writers();
 
         // What the kernel had accepted is safe. Writes that it had only begun may now go on, and

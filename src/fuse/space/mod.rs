@@ -33,8 +33,8 @@ use crate::volume::Volume;
 
 /// Kept free for writes that the kernel has begun and has not counted as dirty yet.
 const MARGIN_BYTES: u64 = 24 << 20;
-/// And for each thread that writes, since each may have begun one. The kernel also lets a new thread
-/// dirty some pages before it first looks at the limit.
+/// Also kept free for each writing thread, since each may have begun a write. The kernel also lets
+/// a new thread dirty some pages before it first looks at the limit.
 const MARGIN_PER_THREAD: u64 = 1 << 20;
 /// How long a request waits for the kernel's size to be corrected. Its caller may hold the lock
 /// that the correction needs.
@@ -62,7 +62,7 @@ struct Waiting {
 /// Whether the kernel has cached a file's false setuid bit. It may ignore any one reply, such as that
 /// to a write's own request, so no write begins until the bit has been seen there.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Mark {
+enum SetuidMark {
     Wanted,
     Setting,
     Set,
@@ -74,9 +74,9 @@ struct Inner {
     /// The bytes that requests are about to take.
     claimed: u64,
     waiting: Vec<Waiting>,
-    /// Of the files that are open for writing, while the mount has the `sync` flag for our sake.
+    /// The turns of each file that is open for writing, while the daemon has set the `sync` flag.
     turns: HashMap<Ino, Turns>,
-    setuid_marks: HashMap<Ino, Mark>,
+    setuid_marks: HashMap<Ino, SetuidMark>,
     /// Files with dropped pages that are still in the kernel's cache, and when the last was dropped.
     dropped: HashMap<Ino, Instant>,
     is_task_running: bool,
@@ -89,7 +89,7 @@ pub struct Space {
     is_nosuid: bool,
     /// What the user asked for, whatever flag the kernel has.
     pub sync: RwLock<SyncOptions>,
-    /// A copy of the state's, for the many requests that need nothing else.
+    /// A copy of the state's mode, for the many requests that need nothing else.
     mode: RwLock<Mode>,
     written_back: AtomicU64,
     /// Taken before any of the volume's locks.
@@ -165,7 +165,7 @@ impl Space {
     /// its true mode.
     pub fn opened(&self, ino: Ino) {
         let mut inner = self.inner.lock();
-        if inner.setuid_marks.get(&ino) == Some(&Mark::Set) {
+        if inner.setuid_marks.get(&ino) == Some(&SetuidMark::Set) {
             inner.setuid_marks.remove(&ino);
         }
         self.update(&mut inner);
@@ -173,18 +173,19 @@ impl Space {
 
     /// Notes that a new file is shown with a false setuid bit, which the kernel cannot ignore.
     pub fn created_as_setuid(&self, ino: Ino) {
-        self.inner.lock().setuid_marks.insert(ino, Mark::Set);
+        self.inner.lock().setuid_marks.insert(ino, SetuidMark::Set);
         self.wake_governor.notify_one();
     }
 
-    /// Takes in a change of the free space, or of the files that are open for writing.
+    /// Called when the free space has changed, or the set of files that are open for writing.
     pub fn observe(&self) {
         self.update(&mut self.inner.lock());
     }
 
     /// Brings the state and the kernel's limit up to date, and returns the room for dirty pages.
     fn update(&self, inner: &mut Inner) -> u64 {
-        // A volume that takes no changes is treated as full, so that each write hears of it.
+        // A volume that takes no changes is treated as full, so that each write reaches the daemon
+        // and is refused.
         let free = if self.volume.is_writable() { self.volume.free_bytes() } else { 0 };
         let threads = self.handles.writer_threads() as u64;
         let room = free.saturating_sub(inner.claimed + MARGIN_BYTES + threads * MARGIN_PER_THREAD);
@@ -291,14 +292,14 @@ impl Space {
             }
             Want::Attributes(ino) => {
                 let is_marking =
-                    inner.setuid_marks.get(&ino).is_some_and(|&mark| mark != Mark::Set);
+                    inner.setuid_marks.get(&ino).is_some_and(|&mark| mark != SetuidMark::Set);
                 (is_overdue || !(is_correcting(ino) || is_marking)).then_some(Ok(()))
             }
-            // A seek to the end had better fail than go beyond it.
-            Want::Write { ino, call: Call::Look, .. } if is_correcting(ino) => {
+            // While the kernel's size is wrong, a seek to the end would go too far, so it fails.
+            Want::Write { ino, call: Call::ReadOrSeek, .. } if is_correcting(ino) => {
                 is_overdue.then_some(Err(Error::NoSpace))
             }
-            Want::Write { call: Call::Look, .. } => Some(Ok(())),
+            Want::Write { call: Call::ReadOrSeek, .. } => Some(Ok(())),
             Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {
@@ -308,8 +309,8 @@ impl Space {
                         self.take_turn(inner, ino, caller, call).transpose()
                     }
                     Mode::WritingThrough(Method::FalseSetuid) => {
-                        let mark = inner.setuid_marks.entry(ino).or_insert(Mark::Wanted);
-                        (*mark == Mark::Set).then_some(Ok(()))
+                        let mark = inner.setuid_marks.entry(ino).or_insert(SetuidMark::Wanted);
+                        (*mark == SetuidMark::Set).then_some(Ok(()))
                     }
                     _ => Some(Ok(())),
                 }
@@ -333,7 +334,7 @@ impl Space {
         }
         // Someone may have cleared the flag, if this thread's last write had no fsync.
         if turns.abandon(caller.thread).is_some_and(|holder| holder.writes) {
-            inner.state.doubt_method();
+            inner.state.distrust_method();
             self.update(inner);
             return Ok(None);
         }

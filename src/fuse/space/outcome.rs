@@ -115,7 +115,8 @@ impl Space {
         self.wake_governor.notify_one();
     }
 
-    /// Takes in an fsync of a file. `is_synced_handle` says that it was opened with O_DSYNC.
+    /// Decides how to answer an fsync of a file. `is_synced_handle` says that it was opened with
+    /// O_DSYNC.
     pub fn fsync(&self, ino: Ino, caller: &Caller, is_synced_handle: bool) -> Fsync {
         if self.mode() == Mode::Caching || self.with_turns(ino, |_| ()).is_none() {
             return Fsync::Commit;
@@ -149,7 +150,7 @@ impl Space {
                 doubtful.into_iter().for_each(|bytes| space.drop_pages(ino, bytes));
             }
             let corrected = space.cache.correct(ino, end.size, may_be_leased, fail_write);
-            // The kernel's size then stays, and what it covers must not read as zeros.
+            // The kernel then keeps the larger size, and the bytes up to it must not read as zeros.
             if !(corrected && rolled_back.is_ok())
                 && reached > end.size
                 && space.handles.has_writers(ino)

@@ -26,7 +26,7 @@
 //! Invariant: a cached write is accepted only while `room >= limit`. *Room* is the free space less
 //! a margin for writes that the kernel has begun and has not counted yet.
 
-/// By how much the room must exceed the least limit before the kernel may cache again.
+/// By how much the room must exceed the lowest limit before the kernel may cache again.
 const RESUME_BYTES: u64 = 16 << 20;
 
 /// How a write is made to reach the daemon before it returns.
@@ -96,7 +96,7 @@ impl State {
         }
     }
 
-    /// Takes in the room that there is now, and whether any file is open for writing.
+    /// Updates the state with the room that there is now, and whether any file is open for writing.
     pub fn observe(&mut self, room: u64, has_writers: bool) {
         let Limits { least, most, step } = self.limits;
         let fitting = (room / 8 * 7 / step * step).clamp(least, most);
@@ -128,7 +128,7 @@ impl State {
     }
 
     /// Drains again, because a write seems to have been cached in spite of the method.
-    pub fn doubt_method(&mut self) {
+    pub fn distrust_method(&mut self) {
         if let Mode::WritingThrough(_) = self.mode {
             (self.mode, self.exposure) = (Mode::Draining, self.limit);
         }

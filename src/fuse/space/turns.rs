@@ -12,13 +12,14 @@ use crate::fuse::caller::{Call, Caller};
 use crate::volume::FileEnd;
 
 /// How long a turn lasts with no sign of its write, which may have failed in the kernel.
-const WRITE_PATIENCE: Duration = Duration::from_secs(5);
-/// The same until a caller is known to write: reads and seeks ask for attributes in the same way.
-const DOUBT_PATIENCE: Duration = Duration::from_millis(50);
+const WRITE_TURN_LIMIT: Duration = Duration::from_secs(5);
+/// How long a turn lasts if its caller is not known to be writing. Reads and seeks ask for
+/// attributes in the same way as writes.
+const UNKNOWN_TURN_LIMIT: Duration = Duration::from_millis(50);
 
 /// Who has a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Holder {
+pub struct TurnOwner {
     pub caller: Caller,
     /// Whether its system call is known to be a write.
     pub writes: bool,
@@ -26,10 +27,11 @@ pub struct Holder {
 }
 
 struct Turn {
-    holder: Holder,
+    holder: TurnOwner,
     /// The bytes being written, if they are known.
     bytes: Option<Range<u64>>,
-    /// Whether the file was rolled back during the turn, which may have taken its write along.
+    /// Whether the file was rolled back during the turn, which may have undone this turn's write
+    /// too.
     undone: bool,
 }
 
@@ -40,7 +42,8 @@ pub struct Undo {
     pub end: FileEnd,
     /// The kernel has the file at least this long.
     pub reached: u64,
-    /// Holes that stay holes, although the pages that were left out may have been a mapping's.
+    /// Ranges that were not stored and stay holes, though their pages may have come from a mapping
+    /// and not from the write.
     pub doubtful: Vec<Range<u64>>,
 }
 
@@ -50,7 +53,7 @@ pub enum Verdict {
     Stored,
     /// It ends a write that did not fit.
     Refused(Undo),
-    /// It is a program's own, after pages were lost that no write is known to answer for.
+    /// The program itself called it, after pages were lost that belong to no known write.
     Lost,
 }
 
@@ -62,7 +65,7 @@ pub struct Turns {
     deadline: Instant,
     /// Bytes that were not stored, although the kernel was told that they were.
     left_out: Vec<Range<u64>>,
-    /// Whether some of those were taken for a write's only because its range is unknown.
+    /// Whether some of those bytes were attributed to a write only because its range is unknown.
     is_in_doubt: bool,
     /// The corrections of the kernel's size that are under way.
     corrections: u32,
@@ -94,30 +97,31 @@ impl Turns {
         self.corrections > 0
     }
 
-    pub fn holder(&self) -> Option<Holder> {
+    pub fn holder(&self) -> Option<TurnOwner> {
         self.turn.as_ref().map(|turn| turn.holder)
     }
 
     /// Whether a thread may begin a write. One that asks again has ended its last.
     pub fn is_free_for(&self, thread: u32) -> bool {
-        let asks_again = |holder: Holder| thread != 0 && holder.caller.thread == thread;
+        let asks_again = |holder: TurnOwner| thread != 0 && holder.caller.thread == thread;
         self.holder().is_none_or(asks_again) && !self.is_refusing()
     }
 
     pub fn begin(&mut self, caller: Caller, call: Call, end: FileEnd) {
-        let holder = Holder { caller, writes: call.is_write(), since: Instant::now() };
+        let holder = TurnOwner { caller, writes: call.is_write(), since: Instant::now() };
         self.turn = Some(Turn { holder, bytes: call.bytes(end.size), undone: false });
         self.settled = end;
-        self.deadline = holder.since + if holder.writes { WRITE_PATIENCE } else { DOUBT_PATIENCE };
+        self.deadline =
+            holder.since + if holder.writes { WRITE_TURN_LIMIT } else { UNKNOWN_TURN_LIMIT };
     }
 
     /// Notes a sign that a write is under way.
     pub fn prolong(&mut self) {
-        self.deadline = Instant::now() + WRITE_PATIENCE;
+        self.deadline = Instant::now() + WRITE_TURN_LIMIT;
     }
 
     /// Ends a thread's turn with no fsync, and returns whose it was.
-    pub fn abandon(&mut self, thread: u32) -> Option<Holder> {
+    pub fn abandon(&mut self, thread: u32) -> Option<TurnOwner> {
         self.turn.take_if(|turn| turn.holder.caller.thread == thread).map(|turn| turn.holder)
     }
 
@@ -148,7 +152,7 @@ impl Turns {
         self.prolong();
     }
 
-    /// Takes in an fsync, when the volume has the file ending at `end`.
+    /// Decides what an fsync means. `end` is where the file ends in the volume.
     pub fn fsync(&mut self, thread: u32, call: Call, end: FileEnd) -> Verdict {
         let own_turn = self.turn.take_if(|turn| turn.holder.caller.thread == thread);
         let undone = own_turn.is_some_and(|turn| turn.undone);

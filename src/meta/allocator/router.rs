@@ -41,7 +41,7 @@ pub trait Router: Send {
         Route::MAIN
     }
 
-    /// Confirms or changes a route, at the moment when `blocks` blocks are appended.
+    /// Confirms or changes a route at the moment when `blocks` blocks are appended.
     fn confirm_route(&self, _room: &Room<'_>, route: Route, _blocks: u64) -> Route {
         route
     }

@@ -147,7 +147,8 @@ fn has_anchor(medium: &Medium) -> bool {
 fn refuse_copy(path: &Path, anchor: &Anchor, disk: &str) -> Result<()> {
     let original = resolve(&anchor.superblock.members[0].path, path);
     let is_twin = || {
-        let found = Medium::glance(&original).ok().and_then(|medium| identify(&medium).ok());
+        let found =
+            Medium::open_to_identify(&original).ok().and_then(|medium| identify(&medium).ok());
         found.is_some_and(|found| found.superblock.member == 0 && found.pairing == anchor.pairing)
     };
     if is_same_device(path, &original) || !is_twin() {

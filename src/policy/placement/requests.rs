@@ -49,7 +49,7 @@ impl Requests {
             .is_some_and(|last| (last.ino, last.blocks.end) == (run.ino, run.start))
     }
 
-    /// The chunks that `run` is the first part of its request to write to.
+    /// The chunks that `run` writes to, leaving out one that its request has written to already.
     pub fn new_chunks(&self, run: &Run, chunk_blocks: u64) -> impl Iterator<Item = Chunk> + use<> {
         let first = match self.continues(run) {
             true => run.start.div_ceil(chunk_blocks),
@@ -72,7 +72,7 @@ impl Requests {
     }
 }
 
-/// The least `count` of `items`, in order, without sorting the rest.
+/// The `count` smallest of `items`, in order, without sorting the rest.
 pub fn least<T: Ord>(items: impl Iterator<Item = T>, count: usize) -> Vec<T> {
     let mut items: Vec<T> = items.collect();
     if items.len() > count {

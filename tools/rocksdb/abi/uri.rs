@@ -69,7 +69,7 @@ fn device_with_uuid(text: &str) -> Result<PathBuf> {
     let uuid =
         uuid::Uuid::try_parse(text).map_err(|_| invalid(format!("{text:?} is not a UUID")))?;
     let has_uuid = |path: &PathBuf| {
-        let anchor = Medium::glance(path)
+        let anchor = Medium::open_to_identify(path)
             .ok()
             .and_then(|medium| zonal::meta::identify::identify(&medium).ok());
         anchor.is_some_and(|anchor| {

@@ -1,6 +1,6 @@
 //! What is known about a piece of data when it is written, packed into its extent's stamp.
 
-/// A mean interval is over about this many overwrites.
+/// The mean interval is a moving average over about this many overwrites.
 const MEMORY: u8 = 12;
 /// Intervals are kept as logarithms, with this many steps to a doubling.
 const STEPS: u8 = 8;
@@ -42,7 +42,7 @@ impl Origin {
         Origin { kind, hint: hint as u8, burst: burst as u8, reserved: reserved as u8 }
     }
 
-    /// A hint says more than the manner in which the file was made, so it takes that one's place.
+    /// A hint predicts better than `burst` and `reserved` do, so it replaces them.
     pub fn hinted(self, hint: u8) -> Origin {
         // RWH_WRITE_LIFE_SHORT to RWH_WRITE_LIFE_EXTREME. The lower values say nothing.
         if (2..=5).contains(&hint) { Origin { hint, burst: 0, reserved: 0, ..self } } else { self }

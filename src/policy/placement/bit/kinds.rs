@@ -13,10 +13,10 @@ use super::context::{KIND_BITS, Origin};
 use crate::policy::placement::NewFile;
 use crate::units::{Clock, Ino};
 
-/// More kinds than this push out the one whose last file is oldest.
+/// Beyond this many kinds, the one that has gone longest without a new file is evicted.
 pub const MAX_KINDS: usize = 96;
-/// A description becomes a kind with this many files.
-const QUORUM: u8 = 3;
+/// A description becomes a kind once this many files have matched it.
+const FILES_FOR_A_KIND: u8 = 3;
 /// The slots of the tables that count sightings and bursts.
 const SLOTS: usize = 1024;
 /// The characters that are kept of a pattern.
@@ -85,7 +85,8 @@ impl Kinds {
         let ids = descriptions.map(|(directory, name)| id(directory, name, &thread));
 
         // A wider description counts only the files that no closer one has taken.
-        let mut accepted = |id| self.known.contains_key(&id) || self.sightings.add(id) >= QUORUM;
+        let mut accepted =
+            |id| self.known.contains_key(&id) || self.sightings.add(id) >= FILES_FOR_A_KIND;
         let closest = [2, 1].into_iter().find(|&i| accepted(ids[i])).unwrap_or(0);
         let parent = ids[..closest].iter().copied().rfind(|id| self.known.contains_key(id));
 

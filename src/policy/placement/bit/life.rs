@@ -31,7 +31,7 @@ impl Cohort {
     }
 }
 
-/// What a table has seen since it was made. It is reported, and not predicted from.
+/// What a table has seen since it was made. It is only for reports, and no prediction uses it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Totals {
     pub written: f64,
@@ -139,7 +139,7 @@ impl LifeTable {
         }
     }
 
-    /// Takes in all that has happened up to `now`.
+    /// Brings the evidence up to `now`.
     pub fn update(&mut self, now: f64) {
         let mut recent = std::mem::take(&mut self.recent);
         self.cohorts.retain(|cohort| cohort.blocks > 0);

@@ -18,7 +18,7 @@ pub struct Regions {
 
 impl Regions {
     const SLOTS: usize = 8192;
-    /// An average is over about this many overwrites.
+    /// Each moving average is over about this many overwrites.
     const MEMORY: f32 = 16.0;
     /// The doublings of life between one level and the next.
     const LEVEL: f32 = 2.5;
@@ -42,10 +42,11 @@ impl Regions {
 
 /// How a write follows on from an earlier one.
 #[derive(Clone, Copy, Default)]
-pub struct Sequel {
+pub struct Continuation {
     /// The blocks that were written in order before it.
     pub behind: u64,
-    /// It only writes the last block of a longer write again, as one that ended mid-block needs.
+    /// Whether it only rewrites the last block of a longer write, which happens when that ended
+    /// mid-block.
     pub completes: bool,
 }
 
@@ -54,11 +55,12 @@ struct Sweep {
     ino: Ino,
     end: u64,
     blocks: u64,
-    /// The blocks since one was last repeated.
+    /// The blocks written since a block was last written twice.
     unrepeated: u64,
 }
 
-/// The sequences of writes in file order that are under way, found by where they have got to.
+/// The sequences of writes in file order that are under way, looked up by the block that each has
+/// reached.
 pub struct Sweeps(Vec<Option<Sweep>>);
 
 impl Sweeps {
@@ -68,7 +70,7 @@ impl Sweeps {
         Sweeps(vec![None; Self::SLOTS])
     }
 
-    pub fn follow(&mut self, run: &Run) -> Sequel {
+    pub fn follow(&mut self, run: &Run) -> Continuation {
         let (ino, end) = (run.ino, run.start + u64::from(run.blocks));
         let earlier = [run.start, run.start + 1].into_iter().find_map(|end| {
             self.0[slot(ino, end, Self::SLOTS)].take_if(|old| (old.ino, old.end) == (ino, end))
@@ -81,8 +83,8 @@ impl Sweeps {
 
         match (advance, earlier.unrepeated) {
             // One block written over and over is no sweep.
-            (0, 0..2) => Sequel::default(),
-            _ => Sequel { behind: earlier.blocks, completes: advance == 0 },
+            (0, 0..2) => Continuation::default(),
+            _ => Continuation { behind: earlier.blocks, completes: advance == 0 },
         }
     }
 }

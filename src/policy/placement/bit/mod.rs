@@ -39,10 +39,10 @@ impl Placement for Bit {
     fn user_write(&mut self, run: &Run, replaced: Option<Stored>) -> Placed {
         let now = self.turns(run.now);
         self.now = now;
-        let sequel = self.sweeps.follow(run);
+        let continuation = self.sweeps.follow(run);
         let context = match replaced {
             None => Context::New(Origin::unpack(run.file.kind).hinted(run.file.hint)),
-            Some(old) if sequel.completes => Context::unpack(old.stamp.state),
+            Some(old) if continuation.completes => Context::unpack(old.stamp.state),
             Some(Stored { stamp, .. }) => {
                 let lifespan = (now - self.turns(stamp.written)).max(0.0);
                 let region = self.regions.overwritten(run, lifespan);
@@ -55,7 +55,7 @@ impl Placement for Bit {
         self.table(context).born(run.blocks, now);
 
         let sweeping = matches!(context, Context::Overwrite(h) if h.region >= Regions::HOT_BELOW)
-            && sequel.behind >= u64::from(self.zone_blocks / 2);
+            && continuation.behind >= u64::from(self.zone_blocks / 2);
         let class = self.sweep_class().filter(|_| sweeping && run.file.pin.is_none());
         let (class, life) = class.map_or_else(|| self.class(run, context, 0.0), |c| (c, None));
         self.use_class(class).written += u64::from(run.blocks);

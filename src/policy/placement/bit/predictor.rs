@@ -15,7 +15,7 @@ use crate::policy::placement::{Run, Setup};
 use crate::units::Clock;
 
 const MAX_CLASSES: u8 = 10;
-/// More tables than this push out the one that was used longest ago.
+/// Beyond this many tables, the least recently used is evicted.
 pub const MAX_TABLES: usize = 768;
 /// The life to expect of new data about which nothing is known.
 const UNKNOWN_LIFE: f64 = 0.5;
@@ -123,7 +123,7 @@ impl Bit {
     }
 }
 
-/// How many of the classes are the scale's.
+/// How many of the classes the [`Scale`] may use. With five or more, one is kept for sweeps.
 pub fn scaled_classes(classes: u8) -> u8 {
     if classes >= 5 { classes - 1 } else { classes }
 }

@@ -1,8 +1,8 @@
 //! The scale of classes: which waits share a zone. All times are in turns.
 //!
-//! Every class in use keeps a zone half empty on average, and every class too few mixes data that
-//! GC would collect at different times. The scale weighs one against the other from the traffic it
-//! sees, so a uniform workload gets one or two classes and a skewed one many.
+//! Each class in use keeps one zone half empty on average. But with too few classes, data is mixed
+//! that GC would collect at different times. The scale weighs one against the other from the
+//! traffic it sees, so a uniform workload gets one or two classes and a skewed one many.
 
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +45,7 @@ pub struct Scale {
 struct Band {
     first: usize,
     /// Collecting the band after a wait of `t` costs `early / t` in copying, and `late * t` in
-    /// garbage that lies about. Both are measured as shares of the device.
+    /// garbage that waits to be collected. Both are measured as shares of the device.
     early: f64,
     late: f64,
 }
@@ -125,20 +125,21 @@ impl Scale {
     }
 }
 
-/// What keeping two bands apart would only seem to save, were their waits [`BLUR`] times apart.
-fn doubt(pair: &[Band]) -> f64 {
+/// The apparent saving from keeping two bands apart, if their predicted waits differed only by the
+/// error [`BLUR`].
+fn saving_within_error(pair: &[Band]) -> f64 {
     let (a, b) = (pair[0].cost(), pair[1].cost());
     (a * a + b * b + a * b * (BLUR + BLUR.recip())).sqrt() - a - b
 }
 
 fn total_cost(bands: &[Band], zone: f64) -> f64 {
     let own = bands.iter().map(|band| band.cost() + zone * CLASS_COST);
-    own.chain(bands.windows(2).map(doubt)).sum()
+    own.chain(bands.windows(2).map(saving_within_error)).sum()
 }
 
 /// The band that loses least by joining the next one, and that loss.
 fn cheapest_join(bands: &[Band]) -> Option<(usize, f64)> {
-    let apart = |pair: &[Band]| pair[0].cost() + pair[1].cost() + doubt(pair);
+    let apart = |pair: &[Band]| pair[0].cost() + pair[1].cost() + saving_within_error(pair);
     let loss = |pair: &[Band]| pair[0].join(pair[1]).cost() - apart(pair);
     bands.windows(2).map(loss).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))
 }

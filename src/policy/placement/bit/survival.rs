@@ -54,8 +54,8 @@ impl Evidence {
         }
     }
 
-    /// Adds what was seen over the time `elapsed`, and fades what was there. Only ages with news
-    /// fade, so a kind of file that pauses is not forgotten.
+    /// Adds what was seen over the time `elapsed`, and fades what was there. Only the ages that
+    /// have new evidence fade, so a kind of file that pauses is not forgotten.
     pub fn renew(&mut self, news: &Evidence, elapsed: f64) {
         for bin in (0..BINS).filter(|&bin| news.exposure[bin] + news.deaths[bin] > 0.0) {
             let keep = (-elapsed / HALF_LIFE.max(bounds(bin).0)).exp2() as f32;
@@ -94,8 +94,8 @@ pub fn wait(rates: &Rates, bin: usize, typical_victim_score: f64) -> f64 {
     time_until(rates, bin, |odds, time| odds * time >= typical_victim_score)
 }
 
-/// The first time, from the start of bin `from`, at which `reached` holds of the odds that a block
-/// has died and of that time.
+/// The time from the start of bin `from` until `reached` first returns true. It is given the odds
+/// that a block has died by then, and the time.
 fn time_until(rates: &Rates, from: usize, reached: impl Fn(f64, f64) -> bool) -> f64 {
     let (origin, mut hazard) = (bounds(from).0, 0.0);
     for (bin, &rate) in rates.iter().enumerate().skip(from) {
