@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use dashmap::DashMap;
 use parking_lot::{Mutex, RwLock};
 
-use super::cache::{BlockCache, Reason};
+use super::cache::BlockCache;
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_BYTES;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -152,7 +152,7 @@ impl OpenFiles {
 
     fn cache_appended(&self, file: &OpenFile, offset: u64, bytes: &[u8]) {
         if let Some(cache) = self.cache.as_ref().filter(|_| file.caches_appends.load(SeqCst)) {
-            cache.insert(file.ino, offset, bytes, Reason::Speculative);
+            cache.insert(file.ino, offset, bytes);
         }
     }
 

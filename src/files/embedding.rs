@@ -4,6 +4,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use nix::unistd::{AccessFlags, access};
+
 use super::appends::OpenFiles;
 use super::cache::BlockCache;
 use super::staging::Staging;
@@ -28,10 +30,18 @@ impl Default for Embedding {
     fn default() -> Embedding {
         Embedding {
             data_cache_bytes: usable_memory() / CACHE_DIVISOR,
-            stage_directory: "/dev/shm".into(),
+            stage_directory: run_time_directory(),
             stage_bytes: 16 << 20,
         }
     }
+}
+
+/// The first directory in memory that this user can write, or else the one for temporary files.
+fn run_time_directory() -> PathBuf {
+    let own = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
+    let mut in_memory = [Some("/dev/shm".into()), own, Some("/run".into())].into_iter().flatten();
+    let is_writable = |directory: &PathBuf| access(directory, AccessFlags::W_OK).is_ok();
+    in_memory.find(is_writable).unwrap_or_else(std::env::temp_dir)
 }
 
 impl Embedding {

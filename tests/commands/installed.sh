@@ -35,6 +35,10 @@ for page in zonal zonal-{mount,top,report,metrics,lab} {mkfs,fsck,mount}.zonal u
   man --warnings 8 "$page" 2>warnings | grep SYNOPSIS >/dev/null
   is "$(<warnings)" ''
 done
+mkfs.zonal plugin.img --size 64M --sparse
+LD_PRELOAD=libzonal_rocksdb.so ldb "--fs_uri=zonal://$PWD/plugin.img" --db=/db --create_if_missing put key value
+is "$(zonal ls plugin.img db | grep -c CURRENT)" 1
+gcc -fsyntax-only -std=c99 -pedantic -Werror -x c /usr/include/zonal.h
 complete_word() (
   set +eu
   # shellcheck source=/dev/null

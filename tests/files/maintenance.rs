@@ -19,6 +19,7 @@ fn a_grown_volume_keeps_its_file_and_a_scrub_names_the_file_once_it_is_damaged()
     volume.write(file, 0, &vec![7; 1 << 20]).unwrap();
     let zones = volume.zones().len();
     volume.close().unwrap();
+    drop(volume);
     Volume::grow(&image, Some(128 << 20)).unwrap();
 
     let volume = open();
@@ -28,6 +29,7 @@ fn a_grown_volume_keeps_its_file_and_a_scrub_names_the_file_once_it_is_damaged()
     assert!(report.verified_bytes >= 1 << 20);
     let first = volume.extents_from(file, 0, 1).unwrap().remove(0);
     volume.close().unwrap();
+    drop(volume);
 
     let device = std::fs::File::options().write(true).open(&image).unwrap();
     device.write_all_at(b"damage", first.device_offset.unwrap()).unwrap();

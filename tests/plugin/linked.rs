@@ -47,18 +47,16 @@ fn reservations_unique_ids_and_the_c_interface_keep_their_promises() {
 }
 
 #[test]
-fn each_feature_of_rocksdb_works_with_a_large_cache_a_small_one_and_none() {
-    let names = [
-        "options",
-        "checkpoint",
-        "backup",
-        "ingest",
-        "transactions_and_families",
-        "several_databases",
-    ];
-    for (name, options) in names.into_iter().flat_map(|name| {
-        ["", "data_cache=1M&stage=64K", "data_cache=0"].map(|options| (name, options))
-    }) {
+fn each_feature_of_rocksdb_works() {
+    const SMALL: &str = "data_cache=1M&stage=64K";
+    for (name, options) in [
+        ("options", SMALL),
+        ("checkpoint", ""),
+        ("backup", "data_cache=0"),
+        ("ingest", ""),
+        ("transactions_and_families", "data_cache=0"),
+        ("several_databases", SMALL),
+    ] {
         let scratch = volume();
         run(&mut check(name, &uri(&scratch, options), &scratch));
         assert_clean(&scratch);

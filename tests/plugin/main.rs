@@ -3,6 +3,10 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+// No argument makes the C interface panic, so its guard is tested from within.
+#[path = "../../tools/rocksdb/abi/boundary.rs"]
+pub mod boundary;
+
 mod linked;
 mod preloaded;
 mod programs;

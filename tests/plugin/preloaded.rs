@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::common::commands::json;
 use crate::common::mount::{Scratch, command, run};
-use crate::common::shell::{output_of, sh};
+use crate::common::shell::output_of;
 use crate::programs::{LIBRARY, preloaded, uri};
 
 const WORKLOAD: [&str; 7] = [
@@ -69,13 +69,22 @@ fn tables_get_rocksdb_s_hints_and_damage_gives_an_error_that_names_the_file() {
     let table = output_of(&scratch, "cd mnt; ls -S db/*.sst | sed -n 1p");
     let offset = json("extents", &mount.path(&table))[0]["device_offset"].as_u64().unwrap();
     mount.unmount();
-    sh(
-        &scratch,
-        "zonal backup volume.img copy; grep -q 'sst\t[345]$' copy/write_lifetime_hints.dat",
-    );
+    let learned = json("status", &scratch.image())["learned"].take();
+    let has_hint = |name: &str, hints: [u64; 2]| {
+        let of_name = learned["kinds"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|kind| kind["name"].as_str().unwrap().ends_with(name));
+        of_name
+            .map(|kind| kind["hint"].as_u64().unwrap())
+            .any(|hint| (hints[0]..=hints[1]).contains(&hint))
+    };
+    assert!(has_hint(".log", [2, 2]) && has_hint(".sst", [3, 5]), "{learned}");
 
     let image = File::options().write(true).open(scratch.image()).unwrap();
-    image.write_all_at(b"damage", offset).unwrap();
+    // RocksDB 7.8 overlooks an error in the first block of a table, whatever the file system.
+    image.write_all_at(b"damage", offset + 20_000).unwrap();
     let errors = failure(preloaded("ldb", &uri).args(["scan", "--key_hex", "--no_value"]));
     assert!(
         errors.contains(&format!("IO error: /{table}: ")) && errors.contains("fails its checksum"),

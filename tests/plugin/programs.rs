@@ -24,7 +24,7 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| build("rocksdb", "", No
 /// The checks and their library are built with the address sanitizer, and for the RocksDB in
 /// `ROCKSDB_PREFIX` if that is set.
 static CHECKS: LazyLock<PathBuf> = LazyLock::new(|| {
-    let prefix = std::env::var("ROCKSDB_PREFIX").ok();
+    let prefix = std::env::var("ROCKSDB_PREFIX").ok().filter(|prefix| !prefix.is_empty());
     let library = build("rocksdb-sanitized", SANITIZED, prefix.as_deref());
     let program = library.with_file_name("checks");
     let mut compile = command("g++");

@@ -128,7 +128,10 @@ class FileSystem final : public rocksdb::FileSystem {
                     IODebugContext*) override {
     OpenFile file;
     IOStatus status = Open(path, 0, false, &file);
-    return status.ok() ? file.Check(zonal_file_truncate(file.get(), size)) : status;
+    if (status.ok()) {
+      status = file.Check(zonal_file_truncate(file.get(), size));
+    }
+    return status;
   }
 
   IOStatus CreateDir(const std::string& path, const IOOptions&, IODebugContext*) override {
@@ -137,7 +140,10 @@ class FileSystem final : public rocksdb::FileSystem {
 
   IOStatus CreateDirIfMissing(const std::string& path, const IOOptions&, IODebugContext*) override {
     const int code = zonal_create_directory(volume_.get(), path.c_str());
-    return code == ZONAL_EXISTS ? CheckIsDirectory(path) : StatusOf(code, path);
+    if (code == ZONAL_EXISTS) {
+      return CheckIsDirectory(path);
+    }
+    return StatusOf(code, path);
   }
 
   IOStatus DeleteDir(const std::string& path, const IOOptions&, IODebugContext*) override {
@@ -258,8 +264,10 @@ class FileSystem final : public rocksdb::FileSystem {
   IOStatus CheckIsDirectory(const std::string& path) const {
     zonal_attributes attributes{};
     IOStatus status = Stat(path, &attributes);
-    const bool is_other = status.ok() && attributes.is_directory == 0;
-    return is_other ? IOStatus::IOError(path, "not a directory") : status;
+    if (status.ok() && attributes.is_directory == 0) {
+      return IOStatus::IOError(path, "not a directory");
+    }
+    return status;
   }
 
   IOStatus Open(const std::string& path, uint32_t flags, bool is_direct, OpenFile* file,

@@ -1,7 +1,7 @@
 //! Whole blocks of files, in a bounded amount of memory.
 //!
-//! Blocks that were *requested* are kept in the order of their last use. *Speculative* ones, which
-//! were written or read ahead, have only the room that those leave, and go in the order they came.
+//! Blocks that a lookup has *requested* are kept in the order of their last use. The others are
+//! *speculative*: they have only the room that those leave, and go in the order that they came.
 //! So no scan or compaction can push out what lookups need.
 
 use std::hash::BuildHasher;
@@ -24,10 +24,15 @@ const MAX_SHARDS: usize = 64;
 /// Speculative blocks always have one part in this many, or reading ahead would be of no use.
 const SPECULATIVE_DIVISOR: usize = 8;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
-    Requested,
-    Speculative,
+/// What a read has found in the cache.
+pub struct Hit {
+    pub length: usize,
+    /// Whether any block was speculative or missing.
+    pub is_unrequested: bool,
+}
+
+fn touched(bytes: Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
 }
 
 type Key = (Ino, u64);
@@ -44,6 +49,10 @@ struct Shard {
 impl Shard {
     fn len(&self) -> usize {
         self.requested.len() + self.speculative.len()
+    }
+
+    fn contains(&self, key: Key) -> bool {
+        self.speculative.contains_key(&key) || self.requested.contains_key(&key)
     }
 
     fn remove(&mut self, key: Key) {
@@ -99,46 +108,52 @@ impl BlockCache {
     /// The first of `blocks` that is not cached.
     pub fn first_missing(&self, ino: Ino, blocks: Range<u64>) -> Option<u64> {
         self.runs(ino, blocks).find_map(|(shard, mut run)| {
-            let Shard { requested, speculative, .. } = &*shard.lock();
-            run.find(|&block| {
-                !speculative.contains_key(&(ino, block)) && !requested.contains_key(&(ino, block))
-            })
+            let shard = shard.lock();
+            run.find(|&block| !shard.contains((ino, block)))
         })
     }
 
-    /// Fills `buffer` from `offset` on, up to the first block that is missing. Returns the count.
-    pub fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> usize {
-        let end = offset.saturating_add(buffer.len() as u64).div_ceil(BLOCK_BYTES);
-        let (mut done, mut skip) = (0, (offset % BLOCK_BYTES) as usize);
-        for (shard, run) in self.runs(ino, offset / BLOCK_BYTES..end) {
+    /// Fills `buffer` from `offset` on, up to the first block that is missing.
+    pub fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Hit {
+        let mut hit = Hit { length: 0, is_unrequested: false };
+        let mut skip = (offset % BLOCK_BYTES) as usize;
+        for (shard, run) in
+            self.runs(ino, touched(offset..offset.saturating_add(buffer.len() as u64)))
+        {
             let Shard { requested, speculative, .. } = &mut *shard.lock();
             for key in run.map(|block| (ino, block)) {
-                let frame = speculative.get(&key).or_else(|| requested.to_back(&key).map(|f| &*f));
-                let Some(frame) = frame else { return done };
-                let length = (BLOCK_SIZE - skip).min(buffer.len() - done);
-                buffer[done..][..length].copy_from_slice(&frame.0[skip..][..length]);
-                (done, skip) = (done + length, 0);
+                let frame = requested.to_back(&key).map(|frame| &*frame);
+                hit.is_unrequested |= frame.is_none();
+                let Some(frame) = frame.or_else(|| speculative.get(&key)) else { return hit };
+                let length = (BLOCK_SIZE - skip).min(buffer.len() - hit.length);
+                buffer[hit.length..][..length].copy_from_slice(&frame.0[skip..][..length]);
+                (hit.length, skip) = (hit.length + length, 0);
             }
         }
-        done
+        hit
     }
 
-    /// Adds the whole blocks among a file's `bytes` at `offset`. Those that are cached stay as they are.
-    pub fn insert(&self, ino: Ino, offset: u64, bytes: &[u8], reason: Reason) {
+    /// Makes the cached blocks that a range of a file's bytes touches requested ones.
+    pub fn request(&self, ino: Ino, bytes: Range<u64>) {
+        for (shard, run) in self.runs(ino, touched(bytes)) {
+            let Shard { requested, speculative, .. } = &mut *shard.lock();
+            requested.extend(run.filter_map(|block| speculative.remove_entry(&(ino, block))));
+        }
+    }
+
+    /// Adds the whole blocks among a file's `bytes` at `offset`, as speculative ones. Those that are
+    /// cached stay as they are.
+    pub fn insert(&self, ino: Ino, offset: u64, bytes: &[u8]) {
         let blocks = offset.div_ceil(BLOCK_BYTES)..(offset + bytes.len() as u64) / BLOCK_BYTES;
         for (shard, run) in self.runs(ino, blocks) {
             let shard = &mut *shard.lock();
             for key in run.map(|block| (ino, block)) {
-                if shard.speculative.contains_key(&key) || shard.requested.contains_key(&key) {
-                    continue;
+                if !shard.contains(key) {
+                    let mut frame = self.vacant_frame(shard);
+                    let start = (key.1 * BLOCK_BYTES - offset) as usize;
+                    frame.0.copy_from_slice(&bytes[start..][..BLOCK_SIZE]);
+                    shard.speculative.insert(key, frame);
                 }
-                let mut frame = self.vacant_frame(shard);
-                let start = (key.1 * BLOCK_BYTES - offset) as usize;
-                frame.0.copy_from_slice(&bytes[start..][..BLOCK_SIZE]);
-                match reason {
-                    Reason::Requested => shard.requested.insert(key, frame),
-                    Reason::Speculative => shard.speculative.insert(key, frame),
-                };
             }
         }
     }
@@ -157,7 +172,7 @@ impl BlockCache {
 
     /// Drops the blocks that a range of a file's bytes touches.
     pub fn forget(&self, ino: Ino, bytes: Range<u64>) {
-        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        let blocks = touched(bytes);
         if blocks.end.saturating_sub(blocks.start) <= (self.shards.len() * self.shard_blocks) as u64
         {
             for (shard, run) in self.runs(ino, blocks) {

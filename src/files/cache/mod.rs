@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use self::blocks::{BlockCache, Reason};
+pub use self::blocks::BlockCache;
 pub use self::scans::Scans;
 use crate::error::Result;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -20,7 +20,7 @@ use crate::volume::{Bytes, Volume};
 /// The most that is read from the device at once.
 const MAX_FETCH_BLOCKS: u64 = 256;
 /// A read that is at least this long is taken for part of a scan.
-const LONG_READ_BLOCKS: u64 = 64;
+const LONG_READ_BYTES: usize = 256 << 10;
 /// Until the cache is full, a miss fetches the aligned groups of this many blocks around it. A drive
 /// takes little longer for those, and a cache that starts empty with each process warms sooner.
 const WARMING_BLOCKS: u64 = 8;
@@ -38,23 +38,29 @@ pub struct CachedReader<'a> {
 impl CachedReader<'_> {
     /// Reads what the volume has of the file. The count is short only where that ends.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let hit = self.cache.read(self.ino, offset, buffer);
+        if !hit.is_unrequested {
+            return Ok(hit.length);
+        }
         let end = offset.saturating_add(buffer.len() as u64).div_ceil(BLOCK_BYTES);
-        let mut done = 0;
-        loop {
-            done += self.cache.read(self.ino, offset + done as u64, &mut buffer[done..]);
-            if done == buffer.len() {
-                return Ok(done);
-            }
+        let mut done = hit.length;
+        while done < buffer.len() {
             let position = offset + done as u64;
             let (start, fetched) = self.fetch(position / BLOCK_BYTES..end)?;
             let bytes = fetched.as_slice().get((position - start) as usize..).unwrap_or_default();
             let length = bytes.len().min(buffer.len() - done);
             if length == 0 {
-                return Ok(done);
+                break;
             }
             buffer[done..][..length].copy_from_slice(&bytes[..length]);
             done += length;
+            done += self.cache.read(self.ino, offset + done as u64, &mut buffer[done..]).length;
         }
+        let read = offset..offset + done as u64;
+        if !self.scans.lock().is_sequential(read.clone()) && done < LONG_READ_BYTES {
+            self.cache.request(self.ino, read);
+        }
+        Ok(done)
     }
 
     /// Brings a range into the cache, as far as speculative blocks have room there.
@@ -64,8 +70,8 @@ impl CachedReader<'_> {
         while let Some(first) = self.cache.first_missing(self.ino, next..end) {
             let window = self.scans.lock().continue_at(first, self.most_ahead()).unwrap_or(0);
             next = end.clamp(first + window, first + MAX_FETCH_BLOCKS);
-            self.scans.lock().fetched(&(first..next));
-            let fetched = self.load(first..next, first..first)?;
+            self.scans.lock().fetched(first..next);
+            let fetched = self.load(first..next)?;
             if (fetched.as_slice().len() as u64) < (next - first) * BLOCK_BYTES || next >= end {
                 break;
             }
@@ -83,34 +89,29 @@ impl CachedReader<'_> {
         let Range { start, end } = missing;
         let needed = start..end.min(start + MAX_FETCH_BLOCKS);
         let mut scans = self.scans.lock();
-        let (blocks, requested) = match scans.continue_at(start, self.most_ahead()) {
-            Some(window) => (start..needed.end.max(start + window), start..start),
-            None if end - start >= LONG_READ_BLOCKS => (needed.clone(), start..start),
-            None if self.cache.has_room_for(self.ino, start) => {
-                (start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS), missing)
+        let blocks = match scans.continue_at(start, self.most_ahead()) {
+            Some(window) => start..needed.end.max(start + window),
+            None if end - start < WARMING_BLOCKS && self.cache.has_room_for(self.ino, start) => {
+                start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS)
             }
-            None => (needed.clone(), missing),
+            None => needed.clone(),
         };
-        scans.fetched(&blocks);
+        scans.fetched(blocks.clone());
         drop(scans);
-        match self.load(blocks.clone(), requested.clone()) {
+        match self.load(blocks.clone()) {
             // Damage in the blocks around a read must not fail it.
-            Err(_) if blocks != needed => Ok((start * BLOCK_BYTES, self.load(needed, requested)?)),
+            Err(_) if blocks != needed => Ok((start * BLOCK_BYTES, self.load(needed)?)),
             loaded => Ok((blocks.start * BLOCK_BYTES, loaded?)),
         }
     }
 
-    /// Reads `blocks` from the volume, and caches them. All but the `requested` ones are speculative.
-    fn load(&self, blocks: Range<u64>, requested: Range<u64>) -> Result<Bytes> {
-        let length_of = |blocks: Range<u64>| ((blocks.end - blocks.start) * BLOCK_BYTES) as usize;
+    /// Reads `blocks` from the volume, and caches them.
+    fn load(&self, blocks: Range<u64>) -> Result<Bytes> {
+        let (offset, length) =
+            (blocks.start * BLOCK_BYTES, (blocks.end - blocks.start) * BLOCK_BYTES);
         let _no_rewriting = self.rewriting.read();
-        let offset = blocks.start * BLOCK_BYTES;
-        let fetched = self.volume.read_bytes(self.ino, offset, length_of(blocks.clone()))?;
-        let bytes = fetched.as_slice();
-        let wanted = bytes.get(length_of(blocks.start..requested.start)..).unwrap_or_default();
-        let wanted = &wanted[..wanted.len().min(length_of(requested.clone()))];
-        self.cache.insert(self.ino, requested.start * BLOCK_BYTES, wanted, Reason::Requested);
-        self.cache.insert(self.ino, offset, bytes, Reason::Speculative);
+        let fetched = self.volume.read_bytes(self.ino, offset, length as usize)?;
+        self.cache.insert(self.ino, offset, fetched.as_slice());
         Ok(fetched)
     }
 }

@@ -36,14 +36,25 @@ inline void CheckOk(const Status& status, const char* file, int line) {
 #define CHECK(condition) Check(static_cast<bool>(condition), __FILE__, __LINE__, #condition)
 #define CHECK_OK(status) CheckOk(status, __FILE__, __LINE__)
 
-// The file system under test. With an empty URI it is the host's, as the control.
+// An empty URI gives the host's file system, as the control. RocksDB can fall back on that without
+// an error, and the checks fill what they are given, so any other URI must lead to the plugin.
+inline std::shared_ptr<FileSystem> Load(const std::string& uri) {
+  if (uri.empty()) {
+    return FileSystem::Default();
+  }
+  std::shared_ptr<FileSystem> fs;
+  CHECK_OK(FileSystem::CreateFromString(ConfigOptions(), uri, &fs));
+  CHECK(fs && std::string(fs->Name()) == "zonal");
+  return fs;
+}
+
 struct Setup {
   std::string uri;
   // Where paths begin on that file system, and a directory on the host's.
   std::string root;
   std::string host;
   std::vector<std::string> arguments;
-  std::shared_ptr<FileSystem> fs = FileSystem::Default();
+  std::shared_ptr<FileSystem> fs;
   std::unique_ptr<Env> env;
 
   // Small tables and levels, so that a small database compacts.

@@ -149,11 +149,7 @@ COMMAND(several_databases) {
   std::vector<std::thread> threads;
   for (const char* name : {"a", "b", "c"}) {
     threads.emplace_back([&setup, name] {
-      std::shared_ptr<FileSystem> fs = FileSystem::Default();
-      if (!setup.uri.empty()) {
-        CHECK_OK(FileSystem::CreateFromString(ConfigOptions(), setup.uri, &fs));
-      }
-      const std::unique_ptr<Env> env = NewCompositeEnv(fs);
+      const std::unique_ptr<Env> env = NewCompositeEnv(Load(setup.uri));
       Options options = setup.SmallDatabase();
       options.env = env.get();
       Fill(*setup.Open(options, name), kKeys);

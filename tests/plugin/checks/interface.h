@@ -101,6 +101,7 @@ COMMAND(files) {
 }
 
 COMMAND(reservations_and_ids) {
+  CHECK(!setup.uri.empty());
   const uint64_t free = FreeSpace(setup);
   std::vector<std::string> ids;
   for (int round = 0; round < 2; ++round) {

@@ -13,9 +13,7 @@ int main(int count, char** words) {
   setup.host = std::string(words[3]) + "/";
   setup.root = setup.uri.empty() ? setup.host : "/";
   setup.arguments.assign(words + 4, words + count);
-  if (!setup.uri.empty()) {
-    CHECK_OK(FileSystem::CreateFromString(ConfigOptions(), setup.uri, &setup.fs));
-  }
+  setup.fs = Load(setup.uri);
   setup.env = NewCompositeEnv(setup.fs);
   Commands()[words[1]](setup);
 }

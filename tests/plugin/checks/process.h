@@ -10,6 +10,7 @@
 #include "checks.h"
 
 COMMAND(full) {
+  CHECK(!setup.uri.empty());
   CHECK_OK(WriteStringToFile(setup.env.get(), Value(0, 24 << 20), "ballast"));
   auto db = setup.Open(setup.SmallDatabase(), "db");
   uint64_t acknowledged = 0;

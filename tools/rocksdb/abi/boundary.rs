@@ -117,6 +117,9 @@ impl Text {
     }
 }
 
+/// # Safety
+///
+/// `data` is null, or leads to `length` bytes.
 pub unsafe fn bytes<'a>(data: *const c_void, length: usize) -> Result<&'a [u8]> {
     if length == 0 {
         return Ok(&[]);
@@ -125,6 +128,9 @@ pub unsafe fn bytes<'a>(data: *const c_void, length: usize) -> Result<&'a [u8]> 
     given(unsafe { std::ptr::slice_from_raw_parts(data.cast(), length).as_ref() })
 }
 
+/// # Safety
+///
+/// `first` is null, or leads to `count` items that nothing else uses meanwhile.
 pub unsafe fn items_mut<'a, T>(first: *mut T, count: usize) -> Result<&'a mut [T]> {
     if count == 0 {
         return Ok(&mut []);
