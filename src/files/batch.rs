@@ -1,10 +1,19 @@
-//! Several reads of one file at once.
+//! Several reads of one file at once. Neighbours are joined, and those that need the device run side
+//! by side.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use parking_lot::Mutex;
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::Result;
 use crate::units::BLOCK_BYTES;
 
 /// Neighbouring reads are joined into one of at most this length.
 const MAX_JOINED_BYTES: u64 = 1 << 20;
+/// The threads that help the callers of all batches.
+const HELPERS: usize = 4;
 
 /// One read of a batch: see [`File::read_batch`](super::File::read_batch).
 #[derive(Debug)]
@@ -29,37 +38,88 @@ impl<'a> ReadRequest<'a> {
     }
 }
 
-pub fn read(requests: &mut [ReadRequest<'_>], read_at: impl Fn(u64, &mut [u8]) -> Result<usize>) {
+/// Requests that share one read.
+struct Run<'a, 'b> {
+    bytes: Range<u64>,
+    requests: Vec<&'a mut ReadRequest<'b>>,
+}
+
+fn runs<'a, 'b>(requests: &'a mut [ReadRequest<'b>]) -> Vec<Run<'a, 'b>> {
     let mut sorted: Vec<_> = requests.iter_mut().collect();
     sorted.sort_unstable_by_key(|request| request.offset);
-    let (mut rest, mut joined) = (&mut sorted[..], Vec::new());
-    while let Some(first) = rest.first() {
-        let (start, mut end, mut count) = (first.offset, first.end(), 1);
-        while let Some(next) = rest.get(count)
-            && next.offset.saturating_sub(end) < BLOCK_BYTES
-            && end.max(next.end()) - start <= MAX_JOINED_BYTES
-        {
-            (end, count) = (end.max(next.end()), count + 1);
+    let mut runs: Vec<Run> = Vec::new();
+    for request in sorted {
+        match runs.last_mut() {
+            Some(Run { bytes, requests })
+                if request.offset.saturating_sub(bytes.end) < BLOCK_BYTES
+                    && bytes.end.max(request.end()) - bytes.start <= MAX_JOINED_BYTES =>
+            {
+                bytes.end = bytes.end.max(request.end());
+                requests.push(request);
+            }
+            _ => runs.push(Run { bytes: request.offset..request.end(), requests: vec![request] }),
         }
-        let (run, later) = rest.split_at_mut(count);
-        rest = later;
+    }
+    runs
+}
+
+impl Run<'_, '_> {
+    fn read(self, read_at: impl Fn(u64, &mut [u8]) -> Result<usize>) {
+        let Run { bytes: Range { start, end }, requests } = self;
+        let read_joined = || {
+            let mut joined = vec![0; (end - start) as usize];
+            let length = read_at(start, &mut joined).ok()?;
+            joined.truncate(length);
+            Some(joined)
+        };
         // If the joined read fails, each request finds out whether the damage is its own.
-        let found = (count > 1).then(|| {
-            joined.resize((end - start) as usize, 0);
-            read_at(start, &mut joined).ok()
-        });
-        for request in run {
-            request.result = match found.flatten() {
-                Some(length) => {
-                    let bytes = joined[..length]
-                        .get((request.offset - start) as usize..)
-                        .unwrap_or_default();
+        let joined = if requests.len() > 1 { read_joined() } else { None };
+        for request in requests {
+            request.result = match &joined {
+                Some(joined) => {
+                    let bytes = joined.get((request.offset - start) as usize..).unwrap_or_default();
                     let length = bytes.len().min(request.buffer.len());
                     request.buffer[..length].copy_from_slice(&bytes[..length]);
                     Ok(length)
                 }
                 None => read_at(request.offset, request.buffer),
             };
+        }
+    }
+}
+
+/// Its threads start with the first batch that needs them. Without them, callers do all the reads.
+#[derive(Default)]
+pub struct BatchReader(OnceLock<Option<ThreadPool>>);
+
+impl BatchReader {
+    pub fn without_threads() -> BatchReader {
+        BatchReader(None.into())
+    }
+
+    fn pool(&self) -> Option<&ThreadPool> {
+        let builder =
+            || ThreadPoolBuilder::new().num_threads(HELPERS).thread_name(|_| "zonal-read".into());
+        self.0.get_or_init(|| builder().build().ok()).as_ref()
+    }
+
+    pub fn read(
+        &self,
+        requests: &mut [ReadRequest<'_>],
+        is_cached: impl Fn(Range<u64>) -> bool,
+        read_at: impl Fn(u64, &mut [u8]) -> Result<usize> + Sync,
+    ) {
+        let (cached, slow): (Vec<_>, Vec<_>) =
+            runs(requests).into_iter().partition(|run| is_cached(run.bytes.clone()));
+        let helpers = slow.len().saturating_sub(1).min(HELPERS);
+        let left = Mutex::new(slow.into_iter().chain(cached));
+        let work = || std::iter::from_fn(|| left.lock().next()).for_each(|run| run.read(&read_at));
+        match (helpers > 0).then(|| self.pool()).flatten() {
+            Some(pool) => pool.in_place_scope(|scope| {
+                (0..helpers).for_each(|_| scope.spawn(|_| work()));
+                work();
+            }),
+            None => work(),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use nix::unistd::{AccessFlags, access};
 
 use super::appends::OpenFiles;
+use super::batch::BatchReader;
 use super::cache::BlockCache;
 use super::staging::Staging;
 use crate::error::{Error, Result};
@@ -83,11 +84,17 @@ impl Default for Usage {
 pub struct Shared {
     pub staging: Option<Staging>,
     pub open: Arc<OpenFiles>,
+    pub batch_reader: BatchReader,
 }
 
 impl Shared {
-    pub fn plain(volume: Volume) -> Shared {
-        Shared { staging: None, open: Arc::new(OpenFiles::new(volume, None)) }
+    pub fn new(volume: Volume, cache: Option<BlockCache>) -> Shared {
+        let batch_reader = if volume.is_seeded() {
+            BatchReader::without_threads()
+        } else {
+            BatchReader::default()
+        };
+        Shared { staging: None, open: Arc::new(OpenFiles::new(volume, cache)), batch_reader }
     }
 
     pub fn embedded(volume: Volume, embedding: &Embedding) -> Result<Shared> {
@@ -95,9 +102,12 @@ impl Shared {
         let cache = BlockCache::new(data_cache_bytes).map_err(|error| {
             Error::Refused(format!("cannot map a data cache of {data_cache_bytes} bytes: {error}"))
         })?;
-        let open = Arc::new(OpenFiles::new(volume, cache));
-        let start = || Staging::start(open.clone(), stage_directory, stage_bytes);
-        Ok(Shared { staging: open.volume.is_writable().then(start).transpose()?, open })
+        let mut shared = Shared::new(volume, cache);
+        if shared.open.volume.is_writable() {
+            shared.staging =
+                Some(Staging::start(shared.open.clone(), stage_directory, stage_bytes)?);
+        }
+        Ok(shared)
     }
 
     /// Passes on the result of a change that has reached the volume, once it would survive the process.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::Mutex;
 
 use super::appends::{OpenFile, Written};
-use super::batch::{self, ReadRequest};
+use super::batch::ReadRequest;
 use super::cache::{CachedReader, Scans};
 use super::embedding::{Shared, Usage};
 use super::read_ahead::ReadAhead;
@@ -106,9 +106,13 @@ impl File {
         Some(CachedReader { cache, volume, ino: self.ino(), rewriting, scans: &self.scans })
     }
 
-    /// Does several reads, and gives each its own result. Neighbours share a read of the device.
+    /// Does several reads, and gives each its own result. Neighbours share a read of the device,
+    /// and the others run side by side.
     pub fn read_batch(&self, requests: &mut [ReadRequest<'_>]) {
-        batch::read(requests, |offset, buffer| self.read_at(offset, buffer));
+        let is_cached = |bytes| self.cached_reader().is_some_and(|reader| reader.is_cached(bytes));
+        self.shared
+            .batch_reader
+            .read(requests, is_cached, |offset, buffer| self.read_at(offset, buffer));
     }
 
     /// The first offset from `offset` on that has data, or a hole: see [`Volume::seek`](crate::Volume::seek).

@@ -79,7 +79,7 @@ fn owned_by_caller(kind: FileKind, permissions: u32) -> NewInode<'static> {
 impl Files {
     /// Takes over a volume, which stays open until the last clone and the last handle are dropped.
     pub fn new(volume: Volume) -> Files {
-        Files { shared: Arc::new(Shared::plain(volume)) }
+        Files { shared: Arc::new(Shared::new(volume, None)) }
     }
 
     /// The same with a data cache, and with changes that survive the death of the process.

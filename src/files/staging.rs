@@ -51,7 +51,7 @@ impl Staging {
         let (stage, changed) = (Mutex::new(Some(stage)), Condvar::new());
         let stager = Arc::new(Stager { open, stage, drain_bytes: bytes / 2, changed });
         let staging = Staging { stager: stager.clone(), claim, thread: Mutex::new(None) };
-        if stager.open.volume.has_threads() {
+        if !stager.open.volume.is_seeded() {
             let builder = std::thread::Builder::new().name("zonal-stage".into());
             *staging.thread.lock() = Some(builder.spawn(move || stager.drain_when_due())?);
         }

@@ -33,9 +33,9 @@ impl Volume {
         Ok(())
     }
 
-    /// False for a volume that is read-only, closed or seeded.
-    pub(crate) fn has_threads(&self) -> bool {
-        !self.threads.lock().is_empty()
+    /// Whether the volume must run no threads, so that the same calls give the same I/O.
+    pub(crate) fn is_seeded(&self) -> bool {
+        self.is_seeded
     }
 
     pub(super) fn stop_threads(&self) {

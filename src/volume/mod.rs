@@ -98,6 +98,7 @@ use crate::zones::summaries::ChecksumCache;
 pub struct Volume {
     core: Arc<Core>,
     threads: Mutex<Vec<JoinHandle<()>>>,
+    is_seeded: bool,
 }
 
 /// Files share this many locks.

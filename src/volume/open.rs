@@ -168,7 +168,7 @@ impl Volume {
             read_only_reason: Default::default(),
             root_damage: Mutex::default(),
         };
-        Ok(Volume { core: Arc::new(core), threads: Mutex::default() })
+        Ok(Volume { core: Arc::new(core), threads: Mutex::default(), is_seeded: seed.is_some() })
     }
 }
 

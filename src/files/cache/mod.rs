@@ -63,6 +63,11 @@ impl CachedReader<'_> {
         Ok(done)
     }
 
+    pub fn is_cached(&self, bytes: Range<u64>) -> bool {
+        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        self.cache.first_missing(self.ino, blocks).is_none()
+    }
+
     /// Brings a range into the cache, as far as speculative blocks have room there.
     pub fn prefetch(&self, bytes: Range<u64>) -> Result<()> {
         let mut next = bytes.start / BLOCK_BYTES;
