@@ -5,12 +5,14 @@
 //! never gets a fresh one. When to collect, and who waits for it, is the volume's business.
 
 mod batch;
+mod lead;
 mod read_ahead;
 
 use std::sync::Arc;
 
 pub use self::batch::Batch;
 use self::batch::is_unchanged;
+pub use self::lead::Lead;
 use self::read_ahead::WINDOW;
 pub use self::read_ahead::{READ_AHEAD_THREADS, ReadAhead};
 use crate::device::queue::Queue;

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::allocator::{Allocator, Limits, Placer, Room, Upkeep, take_journal_zone};
+use super::allocator::{Allocator, Limits, Placer, Room, Upkeep, blank_zones, take_journal_zone};
 use super::checkpoint::PendingCheckpoint;
 use super::damage::Damage;
 use super::journal::{Journal, Mark};
@@ -22,7 +22,7 @@ use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{Extent, Op, Policies};
 use crate::policy::ZoneView;
 use crate::policy::placement::Placement;
-use crate::units::{BLOCK_BYTES, BlockAddr, Clock, Ino, Lsn};
+use crate::units::{BLOCK_BYTES, BlockAddr, Clock, Ino, Lsn, ZoneId};
 use crate::zones::budget::Budget;
 use crate::zones::table::ZoneTable;
 
@@ -152,6 +152,19 @@ impl Store {
     /// Takes up the zones that were open when the volume was last in use.
     pub fn resume_zones(&mut self) -> Result<()> {
         self.placer().resume_zones()
+    }
+
+    /// Queues the resets of the zones that the first commit and the first writes will need.
+    pub fn reset_first_zones(&self) {
+        let queue = &self.log.queue;
+        let unwritten = self.journal().filter(|journal| journal.length() == 0);
+        unwritten.into_iter().for_each(|journal| queue.reset(journal.cursor().at.zone));
+        blank_zones::replenish(self.zones(), queue);
+    }
+
+    /// A zone whose reset should end before more zones are opened, if there is one.
+    pub fn overdue_reset(&self) -> Option<ZoneId> {
+        blank_zones::overdue_reset(self.zones(), &self.log.queue)
     }
 
     /// Frees the dead zones that neither recovery nor a read still needs.

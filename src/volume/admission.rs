@@ -86,7 +86,7 @@ impl Core {
                     return Err(Error::NoSpace);
                 }
                 Shortage::Flush => self.commit()?,
-                Shortage::Journal => self.checkpoint_if(|store| store.room().journal_is_full())?,
+                Shortage::Journal => self.shorten_journal()?,
                 Shortage::Zones => self.cleaner.stalled(|| self.make_room(need))?,
             }
         }
@@ -96,12 +96,12 @@ impl Core {
     fn make_room(&self, need: Need) -> Result<()> {
         // Freeing a dead zone is quick, and need not wait for the step of GC that is under way.
         let has_dead_zones = self.store.lock().zones().dead_zones() > 0;
-        if has_dead_zones && self.cleaner.free_dead_zones()? {
+        if has_dead_zones && self.cleaner.await_dead_zones()? {
             return Ok(());
         }
         let mut collector = self.cleaner.collector.lock();
         let store = self.store.lock();
-        let lacking = WRITER_FLOOR - store.room().spare_after(need);
+        let lacking = need.floor() - store.room().spare_after(need);
         let (dead, kept) =
             (store.zones().dead_zones(), store.room().zones_kept_for_past_metadata());
         let unplaced = store.has_unplaced();
@@ -109,7 +109,7 @@ impl Core {
         if lacking <= 0 {
             Ok(())
         } else if dead > 0 || unplaced {
-            if !self.cleaner.free_dead_zones()? {
+            if !self.cleaner.await_dead_zones()? {
                 // A read still holds the zone.
                 sync::sleep(Duration::from_micros(200));
             }
@@ -123,7 +123,7 @@ impl Core {
             // died, or a checkpoint ended, since the store was looked at.
             let store = self.store.lock();
             let changed =
-                store.room().spare_after(need) >= WRITER_FLOOR || store.zones().dead_zones() > 0;
+                store.room().spare_after(need) >= need.floor() || store.zones().dead_zones() > 0;
             if changed { Ok(()) } else { Err(Error::NoSpace) }
         }
     }

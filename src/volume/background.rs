@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::bell::REST;
 use super::{Core, Volume};
+use crate::error::Result;
 use crate::gc::READ_AHEAD_THREADS;
 use crate::meta::store::Store;
 use crate::sync;
@@ -60,20 +61,37 @@ fn checkpoint_is_due(store: &Store) -> bool {
     store.room().journal_length() >= store.room().journal_limit() / 4 * 3
 }
 
+fn checkpoint_is_near(store: &Store) -> bool {
+    store.room().journal_length() >= store.room().journal_limit() / 2
+}
+
 impl Core {
     /// Called at the end of each transaction.
     pub(super) fn wake_threads(&self, store: &Store) {
         self.committer.wake();
         self.cleaner.wake(store);
-        if checkpoint_is_due(store) {
+        if checkpoint_is_due(store) || checkpoint_is_near(store) && self.queue.must_finish_parked()
+        {
             self.checkpoint_bell.ring();
         }
         self.wake_device_threads(store);
     }
 
+    /// Gets the next checkpoint's first finish done, since the journal has little room to grow
+    /// while that checkpoint is under way.
+    fn prepare_checkpoint(&self) -> Result<()> {
+        let _anchors = self.anchors.lock();
+        if checkpoint_is_near(&self.store.lock()) && self.queue.must_finish_parked() {
+            self.queue.vacate_parked_slot()?;
+        }
+        Ok(())
+    }
+
     fn run_checkpoints(&self) {
         while self.checkpoint_bell.is_running(&self.store) {
-            if let Err(error) = self.checkpoint_if(checkpoint_is_due) {
+            let taken =
+                self.prepare_checkpoint().and_then(|()| self.checkpoint_if(checkpoint_is_due));
+            if let Err(error) = taken {
                 self.report(format!("a checkpoint failed: {error}"));
                 sync::sleep(REST);
             }

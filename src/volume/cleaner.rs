@@ -2,7 +2,7 @@
 //!
 //! Its thread collects once few zones are spare. Below that, each writer has to wait until GC has
 //! won as many blocks as it is about to write. Otherwise writers would run at full speed and then
-//! stop for a whole zone.
+//! stop for a whole zone. The committer frees the zones that GC has emptied, while GC goes on.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,19 +14,17 @@ use super::committer::Committer;
 use crate::counters::Counter;
 use crate::device::queue::Queue;
 use crate::error::Result;
-use crate::gc::{Collector, ReadAhead};
+use crate::gc::{Collector, Lead, ReadAhead};
 use crate::meta::allocator::Need;
 use crate::meta::lock::StoreLock;
 use crate::meta::store::Store;
 use crate::meta::transaction::Transaction;
 use crate::sync::{self, Mutex, MutexGuard};
-use crate::zones::budget::WRITER_FLOOR;
+use crate::zones::budget::{GC_FLOOR, WRITER_FLOOR};
 
 /// The blocks that GC moves at a time while an fsync is expected, which would wait for them.
 const SHORT_MOVE: u64 = 32;
-/// While an fsync is expected, writes of up to this many blocks leave their share of GC to others.
-const SMALL_WRITE: u64 = 4;
-/// They may do so for this many blocks between two steps of GC.
+/// Urgent writes leave their share of GC to others, for this many blocks between two steps of GC.
 const MOST_EXCUSED: u64 = 64;
 
 /// Gives GC its transactions.
@@ -48,6 +46,7 @@ pub(super) struct Cleaner {
     /// The blocks that GC has won and writers have not used.
     credit: AtomicI64,
     excused: AtomicU64,
+    lead: Mutex<Lead>,
     /// Commits hold the counters, so under a seed no measured time may enter them.
     timed: bool,
 }
@@ -57,19 +56,6 @@ enum Cleaned {
     Some,
     Enough,
     Nothing,
-}
-
-/// By how many zones GC is behind its target, counting dead zones as won.
-fn shortfall(store: &Store) -> i64 {
-    let won = store.room().spare_after(Need::NOTHING) + store.zones().dead_zones() as i64;
-    store.budget().gc_target() - won
-}
-
-/// Whether spare zones are few enough that dead ones should not wait for the timer. Until then
-/// a program's own fsyncs may confirm them, which saves two journal pages and two flushes.
-fn dead_zones_are_wanted(store: &Store) -> bool {
-    store.zones().dead_zones() > 0
-        && store.room().spare_after(Need::NOTHING) < store.budget().gc_target()
 }
 
 impl Cleaner {
@@ -87,6 +73,7 @@ impl Cleaner {
             pacing: false.into(),
             credit: 0.into(),
             excused: 0.into(),
+            lead: Mutex::default(),
             store,
             queue,
             committer,
@@ -94,12 +81,23 @@ impl Cleaner {
         }
     }
 
+    /// By how many zones GC is behind its target, counting dead zones as won.
+    fn shortfall(&self, store: &Store) -> i64 {
+        let won = store.room().spare_after(Need::NOTHING) + store.zones().dead_zones() as i64;
+        store.budget().gc_target() + self.lead.lock().zones() as i64 - won
+    }
+
     /// Called at the end of each transaction.
     pub fn wake(&self, store: &Store) {
-        let shortfall = shortfall(store);
+        let (shortfall, dead) = (self.shortfall(store), store.zones().dead_zones() as i64);
         self.pacing.store(shortfall > 0, Relaxed);
-        if shortfall >= 0 || dead_zones_are_wanted(store) {
+        if shortfall >= 0 {
             self.bell.ring();
+        }
+        // While the target is met without them, dead zones wait for the timer or a program's own
+        // fsyncs, which saves two journal pages and two flushes.
+        if dead > 0 && shortfall + dead > 0 {
+            self.committer.confirm_soon();
         }
     }
 
@@ -111,17 +109,28 @@ impl Cleaner {
         Ok(store.zones().dead_zones() == 0)
     }
 
+    /// The same for a caller that cannot go on without them, and so holds writers up.
+    pub fn await_dead_zones(&self) -> Result<bool> {
+        let start = Instant::now();
+        let freed = self.free_dead_zones()?;
+        if self.timed {
+            self.lead.lock().writer_waited(start.elapsed());
+        }
+        Ok(freed)
+    }
+
     /// Whether GC has the room to go on. Before a new victim, frees dead zones if that is needed.
     pub fn may_collect(&self, collector: &Collector) -> Result<bool> {
-        let state = || {
-            let store = self.store.lock();
-            (store.room().spare_after(Need::NOTHING), store.zones().dead_zones())
-        };
         if collector.is_busy() {
             return Ok(true);
         }
-        if matches!(state(), (..WRITER_FLOOR, 1..)) {
-            self.free_dead_zones()?;
+        let store = self.store.lock();
+        let (spare, dead) = (store.room().spare_after(Need::NOTHING), store.zones().dead_zones());
+        drop(store);
+        // Where freeing is slow, GC leaves it to the committer for as long as it can open a zone.
+        let least = if self.lead.lock().zones() > 0 { GC_FLOOR + 1 } else { WRITER_FLOOR };
+        if spare < least && dead > 0 {
+            self.await_dead_zones()?;
         }
         Ok(self.store.lock().room().spare(0) > 0)
     }
@@ -135,6 +144,7 @@ impl Cleaner {
         while !moved {
             let most = if self.committer.expects_sync() { SHORT_MOVE } else { u64::MAX };
             let mut tickets = 0..0;
+            self.committer.await_blank_zones();
             admission.change(&mut |store| {
                 tickets.start = self.queue.next_ticket();
                 moved = collector.move_batch(&mut batch, most, store)?;
@@ -142,6 +152,9 @@ impl Cleaner {
                 if moved {
                     let most = i64::from(store.zones().layout.data_blocks);
                     self.credit.store((self.credit.load(Relaxed) + won).min(most), Relaxed);
+                }
+                if !collector.is_busy() {
+                    self.lead.lock().victim_emptied(store.zones().garbage_zones());
                 }
                 Ok(())
             })?;
@@ -152,13 +165,12 @@ impl Cleaner {
     }
 
     /// Makes a writer of `blocks` blocks pay its share of GC.
-    pub fn pace_writer(&self, blocks: u64, admission: &dyn Admission) -> Result<()> {
+    pub fn pace_writer(&self, blocks: u64, urgent: bool, admission: &dyn Admission) -> Result<()> {
         let Cleaner { pacing, credit, excused, .. } = self;
         if !pacing.load(Relaxed) || credit.fetch_sub(blocks as i64, Relaxed) >= blocks as i64 {
             return Ok(());
         }
-        let small = blocks <= SMALL_WRITE && self.committer.expects_sync();
-        if small && excused.fetch_add(blocks, Relaxed) < MOST_EXCUSED {
+        if urgent && excused.fetch_add(blocks, Relaxed) < MOST_EXCUSED {
             return Ok(());
         }
         self.stalled(|| {
@@ -207,22 +219,13 @@ impl Cleaner {
     }
 
     fn clean(&self, admission: &dyn Admission) -> Result<Cleaned> {
-        let store = self.store.lock();
-        let (behind, dead_zones_wanted) = (shortfall(&store) >= 0, dead_zones_are_wanted(&store));
-        drop(store);
-        if behind {
-            let mut collector = self.collector.lock();
-            let collected =
-                self.may_collect(&collector)? && self.collect(&mut collector, admission)?;
-            // Writers that wait for their turn at GC go first.
-            MutexGuard::unlock_fair(collector);
-            if collected {
-                return Ok(Cleaned::Some);
-            }
+        if self.shortfall(&self.store.lock()) < 0 {
+            return Ok(Cleaned::Enough);
         }
-        if dead_zones_wanted {
-            self.free_dead_zones()?;
-        }
-        Ok(if behind { Cleaned::Nothing } else { Cleaned::Enough })
+        let mut collector = self.collector.lock();
+        let collected = self.may_collect(&collector)? && self.collect(&mut collector, admission)?;
+        // Writers that wait for their turn at GC go first.
+        MutexGuard::unlock_fair(collector);
+        Ok(if collected { Cleaned::Some } else { Cleaned::Nothing })
     }
 }

@@ -22,6 +22,9 @@ const COMMIT_DELAY: Duration = Duration::from_secs(2);
 const MAX_UNFLUSHED_BYTES: u64 = 64 << 20;
 /// After an fsync, another is expected until this much has been written to the device.
 const SYNC_WINDOW_BYTES: u64 = 4 << 20;
+/// The most blocks in one urgent write, and in all of those between two fsyncs.
+const URGENT_WRITE: u64 = 4;
+const MOST_URGENT: u64 = 64;
 
 pub(super) struct Committer {
     store: Arc<StoreLock>,
@@ -32,6 +35,7 @@ pub(super) struct Committer {
     flushed_bytes: AtomicU64,
     /// The device bytes at which no fsync is expected any more.
     sync_window_end: AtomicU64,
+    urgent_blocks: AtomicU64,
     /// The counters of the last commit or anchor that is durable.
     saved: Mutex<Totals>,
     saved_raised: Condvar,
@@ -42,6 +46,8 @@ pub(super) struct Committer {
     idle: AtomicBool,
     /// Whether a status waits for the counters to be committed.
     counters_wanted: AtomicBool,
+    /// Whether dead zones should be freed without waiting for the timer.
+    confirmation_wanted: AtomicBool,
 }
 
 impl Committer {
@@ -50,12 +56,14 @@ impl Committer {
             turn: Mutex::new(()),
             flushed_bytes: 0.into(),
             sync_window_end: 0.into(),
+            urgent_blocks: 0.into(),
             saved: Mutex::new(queue.counters.totals()),
             saved_raised: Condvar::new(),
             bell: Bell::default(),
             threaded,
             idle: false.into(),
             counters_wanted: false.into(),
+            confirmation_wanted: false.into(),
             store,
             queue,
         }
@@ -69,6 +77,7 @@ impl Committer {
     /// The same for a program's fsync.
     pub fn sync(&self) -> Result<()> {
         self.sync_window_end.store(u64::MAX, Relaxed);
+        self.urgent_blocks.store(0, Relaxed);
         let committed = self.commit();
         self.sync_window_end.store(self.device_bytes().saturating_add(SYNC_WINDOW_BYTES), Relaxed);
         committed
@@ -89,10 +98,36 @@ impl Committer {
         self.threaded && self.device_bytes() < self.sync_window_end.load(Relaxed)
     }
 
+    /// Whether a write of this many blocks is probably a log record that is about to be synced.
+    /// Such a write is *urgent*, and does not wait behind larger ones.
+    pub fn grant_urgency(&self, blocks: u64) -> bool {
+        blocks <= URGENT_WRITE
+            && self.expects_sync()
+            && self.urgent_blocks.fetch_add(blocks, Relaxed) < MOST_URGENT
+    }
+
+    /// Has the thread confirm the commits that emptied zones, unless fsyncs are about to.
+    pub fn confirm_soon(&self) {
+        if !self.expects_sync() && !self.confirmation_wanted.swap(true, Relaxed) {
+            self.bell.ring();
+        }
+    }
+
     /// Holds back the thread that queued `tickets` while their zones are behind, so that no fsync
     /// waits long for them. The data is in the queue either way, and a failure is latched there.
     pub fn throttle(&self, tickets: &Range<Ticket>) {
         let _ = self.queue.throttle(tickets, self.expects_sync());
+    }
+
+    /// Holds back a thread that is about to write much, while resets are behind. If it opened a zone
+    /// that is not blank yet, the next fsync would wait for that zone's reset.
+    pub fn await_blank_zones(&self) {
+        let overdue = || self.expects_sync().then(|| self.store.lock().overdue_reset()).flatten();
+        while let Some(zone) = overdue() {
+            if self.queue.await_reset(zone).is_err() {
+                return;
+            }
+        }
     }
 
     fn device_bytes(&self) -> u64 {
@@ -181,6 +216,10 @@ impl Committer {
             if self.counters_wanted.swap(false, Relaxed) {
                 deadline = None;
                 let _ = save_counters();
+            } else if self.confirmation_wanted.swap(false, Relaxed) {
+                if self.store.lock().zones().dead_zones() > 0 {
+                    let _ = self.confirm();
+                }
             } else if deadline.is_some_and(|due| due <= Instant::now())
                 || (changed && self.has_too_much_unflushed())
             {

@@ -1,5 +1,6 @@
 //! Syncs, checkpoints and closing.
 
+use super::bell::REST;
 use super::{Core, Volume};
 use crate::counters::Totals;
 use crate::error::Result;
@@ -47,6 +48,14 @@ impl Volume {
         self.core.committer.confirm()
     }
 
+    /// Runs `work` while a transaction holds the metadata lock.
+    #[cfg(feature = "test-hooks")]
+    #[doc(hidden)]
+    pub fn while_locked<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
+        let _transaction = self.core.begin()?;
+        Ok(work())
+    }
+
     /// Ends the volume as a killed process would: nothing more is written.
     #[cfg(feature = "test-hooks")]
     #[doc(hidden)]
@@ -63,7 +72,21 @@ impl Core {
 
     /// Takes a checkpoint if it is `wanted` once any that is under way has ended.
     pub(super) fn checkpoint_if(&self, wanted: impl FnOnce(&Store) -> bool) -> Result<()> {
-        let mut anchors = self.anchors.lock();
+        self.checkpoint_with(&mut self.anchors.lock(), wanted)
+    }
+
+    /// Takes a checkpoint if the journal is full, or waits a little for the one that is under way.
+    /// A change that queued for the lock could find itself behind the next checkpoint as well.
+    pub(super) fn shorten_journal(&self) -> Result<()> {
+        let Some(mut anchors) = self.anchors.try_lock_for(REST) else { return Ok(()) };
+        self.checkpoint_with(&mut anchors, |store| store.room().journal_is_full())
+    }
+
+    fn checkpoint_with(
+        &self,
+        anchors: &mut Anchors,
+        wanted: impl FnOnce(&Store) -> bool,
+    ) -> Result<()> {
         self.queue.check()?;
         self.store.free_detached();
         let mut store = self.store.lock();
@@ -73,7 +96,7 @@ impl Core {
         }
         let pending = store.begin_checkpoint();
         drop(store);
-        self.anchor(&mut anchors, pending)
+        self.anchor(anchors, pending)
     }
 
     /// Writes a checkpoint and makes it the root, while other threads carry on.

@@ -8,8 +8,8 @@
 //! 4. the committer's turn, for one commit and its flush;
 //! 5. `store`, all metadata;
 //! 6. the views of files, and then the owners of a zone, which a read takes without `store`;
-//! 7. `holds`, `root_damage`, the saved counters, and the locks inside GC's read-ahead, the queue
-//!    and the device.
+//! 7. `holds`, `root_damage`, the saved counters, GC's lead, and the locks inside GC's
+//!    read-ahead, the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.

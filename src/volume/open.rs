@@ -257,6 +257,8 @@ impl Core {
         drop((store, anchors));
         let unwanted = orphans.into_iter().filter(|&ino| Some(ino) != claim);
         unwanted.for_each(|ino| self.delete_if_orphan(ino));
-        self.commit()
+        self.commit()?;
+        self.store.lock().reset_first_zones();
+        Ok(self.queue.drain()?)
     }
 }

@@ -153,7 +153,11 @@ impl Core {
         let end = offset + data.len() as u64;
         let range = touched(&(offset..end));
         let (head, tail) = ((offset % BLOCK_BYTES) as usize, (end % BLOCK_BYTES) as usize);
-        self.cleaner.pace_writer(range.end - range.start, self)?;
+        let urgent = self.committer.grant_urgency(range.end - range.start);
+        self.cleaner.pace_writer(range.end - range.start, urgent, self)?;
+        if !urgent {
+            self.committer.await_blank_zones();
+        }
 
         // Whole blocks may be written side by side, but not beside a read-modify-write.
         let aligned = head == 0 && tail == 0;
@@ -181,7 +185,7 @@ impl Core {
         let blocks = FileBlocks::new(ino, range.start, blocks);
 
         let mut store = self.begin_with(|store| {
-            Ok(Need { overdraft, ..need_to_fill(&store.namespace(), ino, range.clone())? })
+            Ok(Need { overdraft, urgent, ..need_to_fill(&store.namespace(), ino, range.clone())? })
         })?;
         let first_ticket = self.queue.next_ticket();
         store.write(&blocks);
@@ -214,7 +218,9 @@ impl Core {
         }
         // Other files share the lock, and must not wait for this write's device.
         drop(file);
-        self.committer.throttle(&tickets);
+        if !urgent {
+            self.committer.throttle(&tickets);
+        }
         Ok(())
     }
 

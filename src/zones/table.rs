@@ -178,6 +178,12 @@ impl ZoneTable {
         self.sealed[tier as usize]
     }
 
+    /// How many zones the dead blocks in sealed zones would fill.
+    pub fn garbage_zones(&self) -> u64 {
+        let blocks = u64::from(self.layout.data_blocks);
+        self.sealed.iter().map(|sealed| sealed.zones * blocks - sealed.live).sum::<u64>() / blocks
+    }
+
     /// Changes the totals that a zone counts in, if it does.
     fn count_sealed(&mut self, id: ZoneId, change: impl FnOnce(&mut Sealed)) {
         if (self[id].role, self[id].health) == (Role::Sealed, Health::Good) {

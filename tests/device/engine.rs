@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex};
@@ -12,6 +12,7 @@ use zonal::device::queue::Queue;
 use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Condition, Geometry, ZonedDevice};
 use zonal::units::{Block, ZoneId};
+use zonal::volume::Allocate;
 use zonal::{Options, Volume};
 
 use crate::common::hooked::{Call, Hooked, Hooks, ZoneCommand};
@@ -23,33 +24,48 @@ const STUCK: Duration = Duration::from_secs(60);
 /// Holds the threads that pass it while it is shut.
 #[derive(Default)]
 struct Gate {
-    /// Whether it is shut, and how many threads it has held.
-    state: Mutex<(bool, usize)>,
+    state: Mutex<GateState>,
     changed: Condvar,
+}
+
+#[derive(Default)]
+struct GateState {
+    shut: bool,
+    /// The threads that have found it shut, and how many of the first of those may go on.
+    held: usize,
+    let_through: usize,
 }
 
 impl Gate {
     fn set_shut(&self, shut: bool) {
-        self.state.lock().0 = shut;
+        self.state.lock().shut = shut;
+        self.changed.notify_all();
+    }
+
+    fn let_through(&self, threads: usize) {
+        self.state.lock().let_through += threads;
         self.changed.notify_all();
     }
 
     fn pass(&self) {
         let mut state = self.state.lock();
-        state.1 += usize::from(state.0);
+        state.held += usize::from(state.shut);
+        let place = state.held;
         self.changed.notify_all();
-        let wait = self.changed.wait_while_for(&mut state, |state| state.0, STUCK);
+        let waits = |state: &mut GateState| state.shut && place > state.let_through;
+        let wait = self.changed.wait_while_for(&mut state, waits, STUCK);
         assert!(!wait.timed_out(), "the test waited for a command that was held");
     }
 
     fn await_held(&self, threads: usize) {
-        let wait = self.changed.wait_while_for(&mut self.state.lock(), |s| s.1 < threads, STUCK);
+        let wait = self.changed.wait_while_for(&mut self.state.lock(), |s| s.held < threads, STUCK);
         assert!(!wait.timed_out(), "fewer than {threads} commands came");
     }
 }
 
 #[derive(Default)]
 struct Gates {
+    reads: Gate,
     writes: Gate,
     resets: Gate,
     finishes: Gate,
@@ -68,7 +84,8 @@ impl Hooks for Gates {
             Call::Read if thread::current().name() == Some("zonal-gc-read") => {
                 self.reads_ahead.fetch_add(1, Relaxed);
             }
-            _ => {}
+            Call::Read => self.reads.pass(),
+            Call::Flush => {}
         }
         Ok(())
     }
@@ -82,16 +99,42 @@ fn limited(zones: u32, zone_size: u32, active: u32) -> Geometry {
     Geometry { max_open: active, max_active: active, ..sim::geometry(zones, zone_size) }
 }
 
+fn one_stream() -> Options {
+    let mut options = Options::default();
+    options.placement = "nosep".into();
+    options
+}
+
 fn gated(device: &Arc<SimDevice>) -> (Arc<Gates>, Arc<Hooked>) {
     let gates = Arc::<Gates>::default();
     (gates.clone(), Arc::new(Hooked { device: device.clone(), hooks: gates }))
 }
 
 fn append_and_sync(volume: &Volume, name: &str, blocks: u64) {
-    let file = sim::new_file(volume, name);
+    append_and_sync_to(volume, sim::new_file(volume, name), blocks);
+}
+
+fn append_and_sync_to(volume: &Volume, file: zonal::Ino, blocks: u64) {
     for block in 0..blocks {
         volume.write(file, block * 4096, &noise(block, 4096)).unwrap();
         volume.sync().unwrap();
+    }
+}
+
+/// Makes `count` commits that write to no data zone.
+fn commit(volume: &Volume, count: usize) {
+    for _ in 0..count {
+        sim::new_file(volume, "empty");
+        volume.unlink(zonal::Ino::ROOT, b"empty").unwrap();
+        volume.sync().unwrap();
+    }
+}
+
+fn wait_until(happened: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !happened() {
+        assert!(start.elapsed() < STUCK, "it never happened");
+        thread::sleep(Duration::from_millis(1));
     }
 }
 
@@ -173,6 +216,131 @@ fn fsync_goes_on_while_resets_are_held() {
     gates.resets.set_shut(false);
     volume.close().unwrap();
     sim::assert_clean(&device);
+}
+
+#[test]
+fn the_first_fsyncs_after_a_mount_wait_for_no_reset() {
+    let (gates, hooked) = gated(&sim::formatted(limited(64, 512, 14), Media::Emulated));
+    let volume = Volume::open_device(hooked, &Options::default()).unwrap();
+    gates.resets.set_shut(true);
+    append_and_sync(&volume, "log", 2);
+    gates.resets.await_held(1);
+    gates.resets.set_shut(false);
+}
+
+#[test]
+fn when_resets_fall_behind_the_writer_waits_and_fsync_does_not() {
+    let (gates, hooked) = gated(&sim::formatted(limited(64, 128, 14), Media::Emulated));
+    let volume = Volume::open_device(hooked, &one_stream()).unwrap();
+    let file = sim::new_file(&volume, "file");
+    gates.resets.set_shut(true);
+    volume.sync().unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| volume.write(file, 0, &vec![1; 7 * 128 * 4096]).unwrap());
+        // The journal's next zone, and one for each of the three that the writer may open.
+        gates.resets.await_held(4);
+        commit(&volume, 40);
+        assert!(volume.attr(file).unwrap().size <= 3 * 128 * 4096);
+        gates.resets.set_shut(false);
+    });
+}
+
+#[test]
+fn a_log_record_is_not_held_back_by_a_large_write_to_its_zone() {
+    let (gates, hooked) = gated(&sim::formatted(limited(64, 512, 14), Media::Zoned));
+    let volume = Volume::open_device(hooked, &one_stream()).unwrap();
+    let [file, log] = ["file", "log"].map(|name| sim::new_file(&volume, name));
+    volume.sync().unwrap();
+    gates.writes.set_shut(true);
+    thread::scope(|scope| {
+        scope.spawn(|| volume.write(file, 0, &vec![1; 256 * 4096]).unwrap());
+        wait_until(|| volume.attr(file).unwrap().size > 0);
+        volume.write(log, 0, &[2; 4096]).unwrap();
+        gates.writes.set_shut(false);
+    });
+}
+
+#[test]
+fn synced_appends_go_on_while_a_large_writer_waits_for_zones() {
+    let device = sim::formatted(limited(40, 512, 14), Media::Zoned);
+    let (gates, hooked) = gated(&device);
+    let volume = Volume::open_device(hooked, &one_stream()).unwrap();
+    let (file, bytes) = (sim::new_file(&volume, "file"), volume.space().available_bytes / 10 * 9);
+    let (log, data) = (sim::new_file(&volume, "log"), vec![1; bytes as usize]);
+    volume.write(file, 0, &data).unwrap();
+    volume.sync().unwrap();
+    gates.reads.set_shut(true);
+    thread::scope(|scope| {
+        // These reads keep the file's zones from being freed, so GC can do nothing for the writer.
+        let offsets = (0..bytes).step_by(4 << 20);
+        for offset in offsets.clone() {
+            let volume = &volume;
+            scope.spawn(move || volume.read(file, offset, &mut vec![0; 4 << 20]).unwrap());
+        }
+        gates.reads.await_held(offsets.count());
+        volume.allocate(file, 0, bytes, Allocate::PunchHole).unwrap();
+        let writer = scope.spawn(|| volume.write(file, 0, &data).unwrap());
+        wait_until(|| volume.status().gc_stall_seconds > 0.0);
+        volume.sync().unwrap();
+        append_and_sync_to(&volume, log, 20);
+        assert!(!writer.is_finished());
+        gates.reads.set_shut(false);
+    });
+    volume.close().unwrap();
+    sim::assert_clean(&device);
+}
+
+/// The journal's limit is 480 commits here, and a checkpoint is due at 360.
+#[test]
+fn a_checkpoint_has_its_first_finish_done_before_it_is_due() {
+    let (gates, hooked) = gated(&sim::formatted(limited(48, 512, 4), Media::Zoned));
+    let volume = Volume::open_device(hooked, &Options::default()).unwrap();
+    gates.finishes.set_shut(true);
+    commit(&volume, 260);
+    gates.finishes.await_held(1);
+    gates.finishes.set_shut(false);
+}
+
+#[test]
+fn a_full_journal_waits_for_one_checkpoint_and_not_for_the_next() {
+    let (gates, hooked) = gated(&sim::formatted(limited(48, 512, 4), Media::Zoned));
+    let volume = Volume::open_device(hooked, &Options::default()).unwrap();
+    commit(&volume, 200);
+    gates.finishes.set_shut(true);
+    thread::scope(|scope| {
+        scope.spawn(|| volume.checkpoint().unwrap());
+        gates.finishes.await_held(1);
+        commit(&volume, 250);
+        let past_the_limit = scope.spawn(|| commit(&volume, 60));
+        thread::sleep(Duration::from_millis(100));
+        assert!(!past_the_limit.is_finished());
+        gates.finishes.let_through(3);
+        gates.finishes.await_held(4);
+        past_the_limit.join().unwrap();
+        gates.finishes.set_shut(false);
+    });
+}
+
+#[test]
+fn flushed_data_is_read_while_the_metadata_lock_is_held() {
+    let volume = sim::open(&sim::formatted(limited(64, 64, 14), Media::Zoned), &Options::default());
+    let (file, data) = (sim::new_file(&volume, "file"), noise(1, 100 * 4096));
+    volume.write(file, 0, &data).unwrap();
+    volume.sync().unwrap();
+    let read_all = || {
+        let mut buffer = vec![0; data.len()];
+        volume.read(file, 0, &mut buffer).unwrap();
+        assert!(buffer == data);
+    };
+    // A file's first read takes the lock.
+    read_all();
+    thread::scope(|scope| {
+        let read = || {
+            let reader = scope.spawn(read_all);
+            wait_until(|| reader.is_finished());
+        };
+        volume.while_locked(read).unwrap();
+    });
 }
 
 #[test]

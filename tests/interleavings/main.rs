@@ -6,6 +6,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod cleaning;
 mod failures;
 mod planted;
 mod reads;

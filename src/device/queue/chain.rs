@@ -88,6 +88,11 @@ impl Chain {
         spans.any(|span| span.start < tickets.end && tickets.start < span.end)
     }
 
+    /// Whether it has a reset, a finish or a discard.
+    pub fn has_zone_command(&self) -> bool {
+        !self.commands.iter().all(Command::is_append)
+    }
+
     pub fn unwritten_blocks(&self) -> usize {
         self.commands.iter().map(|command| command.blocks).sum()
     }

@@ -167,6 +167,17 @@ impl Queue {
         schedule.planned(zone).pointer == 0 && !schedule.chains.contains_key(&zone)
     }
 
+    /// Whether a zone will be blank once its commands have run, and is not yet.
+    pub fn is_being_reset(&self, zone: ZoneId) -> bool {
+        let schedule = &self.lane_of(zone).plan().schedule;
+        schedule.planned(zone).pointer == 0 && schedule.chains.contains_key(&zone)
+    }
+
+    /// Returns once a zone has no reset queued.
+    pub fn await_reset(&self, zone: ZoneId) -> io::Result<()> {
+        self.lane_of(zone).run_while(|&other, chain| other == zone && chain.has_zone_command())
+    }
+
     /// [`ZonedDevice::resume`], for a zone that has no commands queued.
     pub fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError> {
         let mut state = self.lane_of(at.zone).plan();
@@ -201,6 +212,17 @@ impl Queue {
         self.reset(zone);
         lane.lock().parked.add(zone, true);
         Ok(())
+    }
+
+    /// Whether the next checkpoint would begin by finishing a zone of the first member.
+    pub fn must_finish_parked(&self) -> bool {
+        let state = self.lanes[0].lock();
+        state.parked.must_finish(&state.schedule)
+    }
+
+    /// Frees a slot for the next checkpoint on the first member, while no parked zone is written.
+    pub fn vacate_parked_slot(&self) -> io::Result<()> {
+        evict_parked(&self.lanes[0], 1)
     }
 
     /// Lets a parked zone's slot be freed by a reset.
@@ -310,7 +332,6 @@ fn evict_parked(lane: &Lane, vacant: usize) -> io::Result<()> {
     evicted.iter().for_each(|(zone, action)| lane.push(&mut state, *zone, action.clone(), false));
     drop(state);
     lane.run_while(|zone, chain| {
-        evicted.iter().any(|(other, _)| other == zone)
-            && chain.commands.iter().any(|command| !command.is_append())
+        evicted.iter().any(|(other, _)| other == zone) && chain.has_zone_command()
     })
 }

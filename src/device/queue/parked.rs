@@ -43,6 +43,13 @@ impl Parked {
         self.zones.iter_mut().filter(|(other, _)| *other == zone).for_each(|entry| entry.1 = false);
     }
 
+    /// Whether only a finish can free a slot.
+    pub fn must_finish(&self, schedule: &Schedule) -> bool {
+        let kept =
+            |&&(zone, needed): &&(ZoneId, bool)| needed && schedule.planned(zone).is_active();
+        self.zones.iter().filter(kept).count() >= self.slots
+    }
+
     /// Gives up zones until `vacant` slots are left, and returns the commands that free theirs. A
     /// reset is cheapest, and then the finish of the fullest zone.
     pub fn evict(&mut self, vacant: usize, schedule: &Schedule) -> Vec<(ZoneId, Action)> {

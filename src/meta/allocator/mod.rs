@@ -3,7 +3,7 @@
 //! The placement policy chooses a write's class, and a [`Router`](router::Router) its route. The
 //! two together name a stream, which has one open zone. Only `two_devices` knows of a hard disk.
 
-mod blank_zones;
+pub(super) mod blank_zones;
 mod metadata_zones;
 mod placer;
 mod room;

@@ -32,14 +32,22 @@ pub struct Need {
     pub extents: u64,
     /// Whether the change may go beyond capacity, because it can no longer be refused.
     pub overdraft: bool,
+    /// Whether the change is a small write that an fsync is about to wait for.
+    pub urgent: bool,
 }
 
 impl Need {
     /// For a change that only removes things or alters them in place.
-    pub const NOTHING: Need = Need { blocks: 0, named_bytes: 0, extents: 0, overdraft: false };
+    pub const NOTHING: Need =
+        Need { blocks: 0, named_bytes: 0, extents: 0, overdraft: false, urgent: false };
 
     pub fn named(named_bytes: u64) -> Need {
         Need { named_bytes, ..Need::NOTHING }
+    }
+
+    /// The zones that must be spare for the change to begin. An urgent one opens at most one.
+    pub fn floor(self) -> i64 {
+        if self.urgent { GC_FLOOR + 1 } else { WRITER_FLOOR }
     }
 }
 
@@ -95,7 +103,7 @@ impl Room<'_> {
             Some(Shortage::Journal)
         } else if self.log.journal().is_some_and(|j| j.unflushed() >= MAX_UNFLUSHED_PAGES) {
             Some(Shortage::Flush)
-        } else if need != Need::NOTHING && self.spare_after(need) < WRITER_FLOOR {
+        } else if need != Need::NOTHING && self.spare_after(need) < need.floor() {
             Some(Shortage::Zones)
         } else {
             None
