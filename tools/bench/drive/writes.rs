@@ -134,25 +134,31 @@ pub fn syncs() -> Result<()> {
 }
 
 pub fn overwrites() -> Result<()> {
-    let rig = Rig::new(14)?;
+    [4, 16].into_iter().try_for_each(overwrites_on_zones_of)
+}
+
+fn overwrites_on_zones_of(zone_mib: u32) -> Result<()> {
+    let rig = Rig::with_zones_of(zone_mib, 14)?;
     let (volume, drive) = (&rig.volume, &rig.drive);
     let files = pinned_files(volume)?;
     let sizes = (fill_to(volume, &files, 85)?, 128 << 10);
     age(&rig, &files, sizes)?;
     let totals = || {
         let (read, written) = (drive.read_bytes.load(Relaxed), drive.written_bytes.load(Relaxed));
-        [read, written, volume.status().user_bytes]
+        let status = volume.status();
+        [read, written, status.user_bytes, status.gc_bytes]
     };
-    let [read, written, user] = rig.at_drive_speed(|| {
+    let [read, written, user, copied] = rig.at_drive_speed(|| {
         let (before, start) = (totals(), Instant::now());
         overwrite(volume, &files, sizes, || start.elapsed().as_secs() >= 6)?;
         let (after, seconds) = (totals(), start.elapsed().as_secs_f64());
-        Ok([0, 1, 2].map(|n| (after[n] - before[n]) as f64 / 1e6 / seconds))
+        Ok([0, 1, 2, 3].map(|n| (after[n] - before[n]) as f64 / 1e6 / seconds))
     })?;
     println!(
-        "overwrites: {:.0}% of the drive's bandwidth; MB/s read {read:.0}, written {written:.0}, \
-         by users {user:.0}",
-        (read + written) * 1e8 / DRIVE_RATE
+        "overwrites: zones of {zone_mib} MiB: {:.0}% of the drive's bandwidth; MB/s read {read:.0}, \
+         written {written:.0}, by users {user:.0}; GC copied {:.2} for each user byte",
+        (read + written) * 1e8 / DRIVE_RATE,
+        copied / user
     );
     Ok(())
 }
