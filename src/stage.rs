@@ -132,15 +132,15 @@ fn map_with(file: &File, header: &Header) -> io::Result<MmapMut> {
 }
 
 /// What a process has left in its stage.
-pub struct LeftStage {
+pub struct StageContents {
     /// The device that the process had open.
     pub device: DeviceId,
     records: Vec<u8>,
 }
 
-impl LeftStage {
+impl StageContents {
     /// Reads the stage at `path`, which must have this secret.
-    pub fn read(path: &Path, secret: Secret) -> io::Result<LeftStage> {
+    pub fn read(path: &Path, secret: Secret) -> io::Result<StageContents> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidData, why);
         // Merely opening a FIFO or a device can have effects, so look first.
         if !fs::symlink_metadata(path)?.is_file() {
@@ -167,7 +167,11 @@ impl LeftStage {
         if read_header()?.tail != tail {
             return Err(invalid("its process is still writing it"));
         }
-        Ok(LeftStage { device, records })
+        Ok(StageContents { device, records })
+    }
+
+    pub fn emptied(self) -> StageContents {
+        StageContents { records: Vec::new(), ..self }
     }
 
     /// Each append's file, offset and bytes, oldest first.
@@ -201,10 +205,10 @@ mod tests {
                 stage.release(end);
             }
             expected.push_back((stage.head(), offset, data));
-            let left = LeftStage::read(stage.path(), stage.secret()).unwrap();
+            let left = StageContents::read(stage.path(), stage.secret()).unwrap();
             let kept = expected.iter().map(|(_, offset, data)| (Ino(7), *offset, &data[..]));
             assert!(left.appends().eq(kept));
         }
-        assert!(LeftStage::read(stage.path(), [0; 16]).is_err());
+        assert!(StageContents::read(stage.path(), [0; 16]).is_err());
     }
 }

@@ -6,7 +6,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -61,6 +61,10 @@ impl Server {
         };
         let thread = std::thread::Builder::new().name("zonal-control".into()).spawn(serve)?;
         Ok(Server { listener, thread: Some(thread) })
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.listener.as_raw_fd()
     }
 }
 

@@ -45,7 +45,7 @@ pub struct OpenFile {
     pub rewriting: RwLock<()>,
     /// Whether what is appended goes into the cache too.
     pub caches_appends: AtomicBool,
-    /// The offset up to which appends are known to be staged or durable. It is locked before the buffer.
+    /// The offset up to which appends are known to be staged or durable.
     pub safe_end: Mutex<Option<u64>>,
     is_staged: AtomicBool,
 }
@@ -129,11 +129,13 @@ impl OpenFiles {
 
     pub fn remove_handle(&self, file: &OpenFile) {
         let flushed = self.write_buffer(file, &mut file.buffer.lock());
-        let is_last = |_: &Ino, (_, handles): &mut (_, u32)| {
+        // Staged appends are promised even now, so their buffer stays for the next drain to try.
+        let is_kept = flushed.is_err() && file.is_staged();
+        let is_done = |_: &Ino, (_, handles): &mut (_, u32)| {
             *handles -= 1;
-            *handles == 0
+            *handles == 0 && !is_kept
         };
-        if let (Some(_), Err(error)) = (self.files.remove_if_mut(&file.ino, is_last), flushed) {
+        if let (Some(_), Err(error)) = (self.files.remove_if_mut(&file.ino, is_done), flushed) {
             self.promised.fetch_sub(BUFFER_BYTES, SeqCst);
             log::error!("the last appends to inode {} were not stored: {error}", file.ino);
         }
@@ -217,8 +219,12 @@ impl OpenFiles {
     fn write_buffer(&self, file: &OpenFile, buffer: &mut Buffer) -> Result<()> {
         if !buffer.bytes.is_empty() {
             let mode = WriteMode { overdraft: true, ..WriteMode::PLAIN };
-            self.volume.write_at(file.ino, buffer.start, &buffer.bytes, mode)?;
-            self.cache_appended(file, buffer.start, &buffer.bytes);
+            match self.volume.write_at(file.ino, buffer.start, &buffer.bytes, mode) {
+                Ok(()) => self.cache_appended(file, buffer.start, &buffer.bytes),
+                // The buffer has outlived its last handle, and then its file.
+                Err(Error::NotFound) => {}
+                Err(error) => return Err(error),
+            }
             buffer.bytes.clear();
             self.promised.fetch_sub(BUFFER_BYTES, SeqCst);
         }
@@ -251,7 +257,7 @@ impl OpenFiles {
 
     /// Writes at `offset`, or else at the end of the file.
     pub fn write(&self, file: &OpenFile, offset: Option<u64>, data: &[u8]) -> Result<Written> {
-        if let Some(offset) = self.buffer(file, offset, data)? {
+        if let Some(offset) = self.try_to_buffer(file, offset, data)? {
             return Ok(Written { offset, length: data.len(), is_append: true });
         }
         let bytes = data.len() as u64;
@@ -269,7 +275,12 @@ impl OpenFiles {
     }
 
     /// Buffers a small write to the end of a file if there is room, and returns where it went.
-    fn buffer(&self, file: &OpenFile, offset: Option<u64>, data: &[u8]) -> Result<Option<u64>> {
+    fn try_to_buffer(
+        &self,
+        file: &OpenFile,
+        offset: Option<u64>,
+        data: &[u8],
+    ) -> Result<Option<u64>> {
         if data.is_empty() || data.len() as u64 >= BUFFER_BYTES {
             return Ok(None);
         }

@@ -55,8 +55,8 @@ pub struct File {
     shared: Arc<Shared>,
     file: Arc<OpenFile>,
     usage: Usage,
-    /// Whether this is a draft that has changed since it was last made durable.
-    is_unsettled: AtomicBool,
+    /// Only a draft has any.
+    has_uncommitted_changes: AtomicBool,
     scans: Mutex<Scans>,
     position: u64,
     read_ahead: ReadAhead,
@@ -68,7 +68,7 @@ impl File {
             file: shared.open.add_handle(ino)?,
             shared,
             usage: Usage::default(),
-            is_unsettled: false.into(),
+            has_uncommitted_changes: false.into(),
             scans: Mutex::default(),
             position: 0,
             read_ahead: ReadAhead::default(),
@@ -140,17 +140,17 @@ impl File {
     fn write_part(&self, offset: Option<u64>, data: &[u8]) -> Result<Written> {
         match &self.shared.staging {
             Some(staging) if !self.usage.is_draft => staging.write(&self.file, offset, data),
-            _ => self.settled(self.shared.open.write(&self.file, offset, data)),
+            _ => self.made_to_survive(self.shared.open.write(&self.file, offset, data)),
         }
     }
 
     /// Passes on the result of a change, once it would survive the process if it has to.
-    fn settled<T>(&self, result: Result<T>) -> Result<T> {
+    fn made_to_survive<T>(&self, result: Result<T>) -> Result<T> {
         if self.usage.is_draft {
-            self.is_unsettled.store(true, SeqCst);
+            self.has_uncommitted_changes.store(true, SeqCst);
             return result;
         }
-        self.shared.settled(result)
+        self.shared.made_to_survive(result)
     }
 
     /// Truncates or extends the file.
@@ -158,7 +158,7 @@ impl File {
         let change = SetAttr { size: Some(size), ..SetAttr::default() };
         let resize = || {
             let set = |_| self.shared.open.volume.set_attr(self.ino(), &change).map(drop);
-            self.settled(self.shared.open.change(&self.file, 0, size..u64::MAX, set))
+            self.made_to_survive(self.shared.open.change(&self.file, 0, size..u64::MAX, set))
         };
         match &self.shared.staging {
             Some(staging) => staging.resize(&self.file, size, resize),
@@ -177,7 +177,11 @@ impl File {
         let allocate = |_| self.shared.open.volume.allocate(self.ino(), offset, length, mode);
         let result = self.shared.open.change(&self.file, bytes, zeroed, allocate);
         // No read can tell that a mere reservation has been lost.
-        if mode == (Allocate::Reserve { keep_size: true }) { result } else { self.settled(result) }
+        if mode == (Allocate::Reserve { keep_size: true }) {
+            result
+        } else {
+            self.made_to_survive(result)
+        }
     }
 
     /// Says how long the data that reaches the volume from now on will live. Data with one hint is
@@ -188,10 +192,10 @@ impl File {
 
     /// Makes the file durable, and every other change that has reached the volume.
     pub fn sync(&self) -> Result<()> {
-        let was_unsettled = self.is_unsettled.swap(false, SeqCst);
+        let had_changes = self.has_uncommitted_changes.swap(false, SeqCst);
         let flushed = self.shared.open.flush_before(&self.file, u64::MAX);
         let synced = flushed.and_then(|()| self.shared.open.volume.sync());
-        self.is_unsettled.fetch_or(was_unsettled && synced.is_err(), SeqCst);
+        self.has_uncommitted_changes.fetch_or(had_changes && synced.is_err(), SeqCst);
         synced
     }
 }
@@ -218,7 +222,11 @@ impl File {
     /// Drops the handle, and reports what dropping it could only log. A draft becomes durable.
     pub fn close(self) -> Result<()> {
         self.shared.open.flush_before(&self.file, u64::MAX)?;
-        if self.is_unsettled.load(SeqCst) { self.shared.settled(Ok(())) } else { Ok(()) }
+        if self.has_uncommitted_changes.load(SeqCst) {
+            self.shared.made_to_survive(Ok(()))
+        } else {
+            Ok(())
+        }
     }
 }
 

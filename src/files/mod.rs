@@ -1,4 +1,12 @@
 //! Files by path, with handles: the way to use a volume from a program, without a mount.
+//!
+//! Locks are taken in this order, and all before those of the volume:
+//!
+//! 1. a file's `safe_end`, for a staged write or a change of its size;
+//! 2. the stage;
+//! 3. a file's buffer;
+//! 4. a file's `rewriting`;
+//! 5. a handle's scans, or one shard of the cache.
 
 mod appends;
 mod batch;
@@ -172,7 +180,7 @@ impl Files {
             (nix::unistd::gettid().as_raw() as u32, thread.name().unwrap_or("").as_bytes());
         let permissions = if kind == FileKind::Directory { 0o755 } else { 0o644 };
         let new = NewInode { thread, ..owned_by_caller(kind, permissions) };
-        self.shared.settled(self.volume().create(directory, name, &new))
+        self.shared.made_to_survive(self.volume().create(directory, name, &new))
     }
 
     /// Creates a directory in one that exists.
@@ -257,13 +265,13 @@ impl Files {
         self.volume().removed_by(nix::unistd::gettid().as_raw() as u32);
         self.volume().unlink(found.directory, &found.name)?;
         self.uncache_removed(found.attr);
-        self.shared.settled(Ok(()))
+        self.shared.made_to_survive(Ok(()))
     }
 
     /// Removes an empty directory.
     pub fn remove_dir(&self, path: impl AsRef<Path>) -> Result<()> {
         let found = self.find(path.as_ref(), LastLink::Keep)?;
-        self.shared.settled(self.volume().remove_dir(found.directory, &found.name))
+        self.shared.made_to_survive(self.volume().remove_dir(found.directory, &found.name))
     }
 
     /// Moves a name, atomically, over any file that has the new one. No crash leaves the new name
@@ -279,7 +287,7 @@ impl Files {
             RenameMode::Replace,
         )?;
         self.uncache_removed(to.attr);
-        self.shared.settled(Ok(()))
+        self.shared.made_to_survive(Ok(()))
     }
 
     /// Gives a file another name, with the same promise as [`Files::rename`].
@@ -288,6 +296,6 @@ impl Files {
         let to = self.find(to.as_ref(), LastLink::Keep)?;
         self.shared.open.flush(ino)?;
         let _room = self.shared.open.take_room(NAME_BYTES)?;
-        self.shared.settled(self.volume().link(ino, to.directory, &to.name).map(drop))
+        self.shared.made_to_survive(self.volume().link(ino, to.directory, &to.name).map(drop))
     }
 }

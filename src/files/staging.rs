@@ -24,13 +24,13 @@ use crate::volume::remove_stage;
 const MAX_DELAY: Duration = Duration::from_secs(2);
 
 pub struct Staging {
-    stager: Arc<Stager>,
+    shared: Arc<SharedStage>,
     claim: Ino,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 /// What writers and the thread share.
-struct Stager {
+struct SharedStage {
     open: Arc<OpenFiles>,
     /// `None` once staging has stopped. Every append is committed then.
     stage: Mutex<Option<Stage>>,
@@ -49,11 +49,11 @@ impl Staging {
         })?;
         let claim = open.volume.claim_stage(&stage).inspect_err(|_| remove_stage(stage.path()))?;
         let (stage, changed) = (Mutex::new(Some(stage)), Condvar::new());
-        let stager = Arc::new(Stager { open, stage, drain_bytes: bytes / 2, changed });
-        let staging = Staging { stager: stager.clone(), claim, thread: Mutex::new(None) };
-        if !stager.open.volume.is_seeded() {
+        let shared = Arc::new(SharedStage { open, stage, drain_bytes: bytes / 2, changed });
+        let staging = Staging { shared: shared.clone(), claim, thread: Mutex::new(None) };
+        if !shared.open.volume.is_seeded() {
             let builder = std::thread::Builder::new().name("zonal-stage".into());
-            *staging.thread.lock() = Some(builder.spawn(move || stager.drain_when_due())?);
+            *staging.thread.lock() = Some(builder.spawn(move || shared.drain_when_due())?);
         }
         Ok(staging)
     }
@@ -63,12 +63,12 @@ impl Staging {
         let mut safe_end = file.safe_end.lock();
         // After an error, nothing is known about the file's end.
         let was_safe_to = safe_end.take();
-        let written = self.stager.open.write(file, offset, data)?;
+        let written = self.shared.open.write(file, offset, data)?;
         let (offset, data) = (written.offset, &data[..written.length]);
         let continues = written.is_append && (offset == 0 || was_safe_to == Some(offset));
-        if !(continues && self.stager.stage(file, offset, data)?) {
-            self.stager.open.flush_before(file, u64::MAX)?;
-            self.stager.open.volume.commit()?;
+        if !(continues && self.shared.stage(file, offset, data)?) {
+            self.shared.open.flush_before(file, u64::MAX)?;
+            self.shared.open.volume.commit()?;
         }
         *safe_end = written.is_append.then_some(offset + data.len() as u64);
         Ok(written)
@@ -83,28 +83,30 @@ impl Staging {
     ) -> Result<()> {
         let mut safe_end = file.safe_end.lock();
         *safe_end = None;
-        if size < self.stager.open.attr(file.ino)?.size {
-            self.stager.drain()?;
+        if size >= self.shared.open.attr(file.ino)?.size {
+            return resize();
         }
-        resize()
+        self.shared.drain()?;
+        resize()?;
+        // Even a draft's old bytes must not come back in place of appends that are staged next.
+        self.shared.open.volume.commit()
     }
 
     /// Makes all staged appends durable, and removes the stage. After a failure it stays, for
     /// whoever opens the volume next.
     pub fn stop(&self) -> Result<()> {
         // Until the file has gone, nobody may learn that the stage has.
-        let mut guard = self.stager.stage.lock();
+        let mut guard = self.shared.stage.lock();
         let Some(stage) = guard.take() else { return Ok(()) };
-        let stored = self.stager.store_staged_files().inspect(|()| remove_stage(stage.path()));
+        let stored = self.shared.store_staged_files().inspect(|()| remove_stage(stage.path()));
         drop(guard);
-        self.stager.changed.notify_all();
+        self.shared.changed.notify_all();
         if let Some(thread) = self.thread.lock().take() {
             // If it has panicked, its work has just been done for it.
             let _ = thread.join();
         }
         stored?;
-        self.stager.open.volume.release(self.claim, 1);
-        self.stager.open.volume.commit()
+        self.shared.open.volume.drop_claim(self.claim)
     }
 }
 
@@ -116,7 +118,7 @@ impl Drop for Staging {
     }
 }
 
-impl Stager {
+impl SharedStage {
     /// Copies an append to the stage. Returns false if it has to be committed instead.
     fn stage(&self, file: &OpenFile, offset: u64, data: &[u8]) -> Result<bool> {
         if data.len() as u64 > self.drain_bytes {

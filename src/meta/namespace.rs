@@ -17,6 +17,11 @@ use crate::units::Ino;
 /// of a mount can forge a claim.
 pub const CLAIM_MARK: u32 = u32::from_le_bytes(*b"STG1");
 
+pub fn is_claim(record: &InodeRecord) -> bool {
+    let is_link = record.mode & libc::S_IFMT == FileKind::Symlink as u32;
+    is_link && record.nlink == 0 && record.rdev == CLAIM_MARK
+}
+
 /// A copy of an inode's attributes.
 #[derive(Clone, Copy, Debug)]
 pub struct InodeInfo {
@@ -203,11 +208,7 @@ impl Namespace<'_> {
 
     /// Those of them that are claims on a stage.
     pub fn claims(&self) -> Result<Vec<Ino>> {
-        let is_claim = |inode: &InodeInfo| {
-            (inode.kind, inode.record.nlink, inode.record.rdev)
-                == (FileKind::Symlink, 0, CLAIM_MARK)
-        };
-        let claims = self.0.inodes().map(InodeInfo::of).filter(is_claim);
+        let claims = self.0.inodes().filter(|inode| is_claim(&inode.record));
         Ok(claims.map(|inode| inode.record.ino).collect())
     }
 

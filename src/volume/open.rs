@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::cleaner::Cleaner;
 use super::committer::Committer;
 use super::options::{Options, rng};
-use super::staged::Claimed;
+use super::staged::FoundStage;
 use super::{Core, ScrubCursor, Volume, memory, two_devices};
 use crate::device::queue::Queue;
 use crate::device::{Access, Condition, Tier, ZoneReport, ZonedDevice};
@@ -100,7 +100,7 @@ impl Volume {
                     options,
                     &report,
                     needs_checkpoint,
-                    staged.as_ref().map(Claimed::claim),
+                    staged.as_ref().map(FoundStage::claim),
                 )?;
                 if let Some(staged) = staged.filter(|_| volume.is_writable()) {
                     volume.take_in(&staged)?;

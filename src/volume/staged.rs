@@ -10,31 +10,33 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
 use super::{Volume, WriteMode};
 use crate::error::{Error, Result};
 use crate::format::MAX_TARGET_BYTES;
 use crate::format::op::{InodeRecord, Op, Timestamp};
 use crate::meta::inode::FileKind;
 use crate::meta::namespace::{CLAIM_MARK, Namespace};
-use crate::stage::{LeftStage, Secret, Stage};
+use crate::stage::{Secret, Stage, StageContents};
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino};
 
 /// What a claim's target says: the boot's id, the secret in hexadecimal, and the stage's path.
-struct Claim {
+struct ClaimTarget {
     boot: String,
     secret: Secret,
     path: PathBuf,
 }
 
-impl Claim {
+impl ClaimTarget {
     fn encode(&self) -> Vec<u8> {
         let words = format!("{} {} ", self.boot, uuid::Uuid::from_bytes(self.secret).simple());
         [words.as_bytes(), self.path.as_os_str().as_bytes()].concat()
     }
 
-    fn decode(target: &[u8]) -> Option<Claim> {
+    fn decode(target: &[u8]) -> Option<ClaimTarget> {
         let mut words = target.splitn(3, |&byte| byte == b' ');
-        Some(Claim {
+        Some(ClaimTarget {
             boot: str::from_utf8(words.next()?).ok()?.into(),
             secret: uuid::Uuid::try_parse_ascii(words.next()?).ok()?.into_bytes(),
             path: OsStr::from_bytes(words.next()?).into(),
@@ -42,22 +44,27 @@ impl Claim {
     }
 }
 
-/// Where /proc is hidden, all boots look alike. A stage in memory ends with its boot anyway.
+/// Empty where /proc/sys is hidden.
 fn boot_id() -> String {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
+/// Whether a file ends with the boot. A restart can leave any other with stale parts.
+fn is_in_memory(path: &Path) -> bool {
+    statfs(path).is_ok_and(|host| host.filesystem_type() == TMPFS_MAGIC)
 }
 
 /// The bytes that each file lacks at its end, with the offset of the first.
 type Tails = BTreeMap<Ino, (u64, Vec<u8>)>;
 
 /// A stage that the volume has a claim on.
-pub(super) struct Claimed {
+pub(super) struct FoundStage {
     claim: Ino,
     path: PathBuf,
-    stage: LeftStage,
+    stage: StageContents,
 }
 
-impl Claimed {
+impl FoundStage {
     pub(super) fn claim(&self) -> Ino {
         self.claim
     }
@@ -78,9 +85,15 @@ impl Claimed {
 }
 
 impl Volume {
-    /// Durably records where a stage is. The claim is held once: see [`Volume::hold`].
+    /// Durably records where a stage is, and returns the claim.
     pub(crate) fn claim_stage(&self, stage: &Stage) -> Result<Ino> {
-        let claim = Claim { boot: boot_id(), secret: stage.secret(), path: stage.path().into() };
+        let claim =
+            ClaimTarget { boot: boot_id(), secret: stage.secret(), path: stage.path().into() };
+        if claim.boot.is_empty() && !is_in_memory(&claim.path) {
+            return Err(Error::invalid(
+                "without /proc/sys, the stage must be on a tmpfs; set stage_dir",
+            ));
+        }
         let target = claim.encode();
         if target.len() > MAX_TARGET_BYTES {
             return Err(Error::NameTooLong);
@@ -92,54 +105,86 @@ impl Volume {
         let size = target.len() as u64;
         store.record(&Op::Inode(InodeRecord { rdev: CLAIM_MARK, size, ..record }));
         store.record(&Op::Target { ino, target: target.into() });
-        self.core.holds.add(ino);
         drop(store);
         self.core.commit().map(|()| ino)
     }
 
-    /// Reads the stage that a process has left since the machine started, if there is one. It is an
-    /// error only if the stage is there and cannot be read, as then another try may succeed.
-    pub(super) fn find_stage(&self) -> Result<Option<Claimed>> {
+    /// Durably deletes a claim.
+    pub(crate) fn drop_claim(&self, claim: Ino) -> Result<()> {
+        self.core.delete_if_orphan(claim);
+        self.core.commit()
+    }
+
+    /// Reads the stage that a process has left, if there is one. It is an error only if the stage is
+    /// there and cannot be used by this process, as then another may succeed.
+    pub(super) fn find_stage(&self) -> Result<Option<FoundStage>> {
         let namespace = self.core.store.frozen_namespace();
         let Some(&claim) = namespace.claims()?.last() else { return Ok(None) };
-        let found = Claim::decode(&namespace.target(claim)?).filter(|c| c.boot == boot_id());
-        let Some(Claim { secret, path, .. }) = found else { return Ok(None) };
-        match LeftStage::read(&path, secret) {
-            Ok(stage) => Ok(Some(Claimed { claim, path, stage })),
+        let Some(ClaimTarget { boot, secret, path }) =
+            ClaimTarget::decode(&namespace.target(claim)?)
+        else {
+            return Ok(None);
+        };
+        let refusal = |why: String| {
+            Err(Error::Refused(format!(
+                "a killed process has left writes in {path:?}, {why}, or remove the file to give them up"
+            )))
+        };
+        let this_boot = boot_id();
+        let has_restarted = !boot.is_empty() && !this_boot.is_empty() && boot != this_boot;
+        match StageContents::read(&path, secret) {
+            Ok(stage) if is_in_memory(&path) || boot == this_boot => {
+                Ok(Some(FoundStage { claim, path, stage }))
+            }
+            Ok(stage) if has_restarted => {
+                log::warn!("the stage {path:?} is from before a restart, so it is not taken in");
+                Ok(Some(FoundStage { claim, path, stage: stage.emptied() }))
+            }
+            Ok(_) => refusal(
+                "which may be from before a restart; open the volume where /proc/sys can be read"
+                    .into(),
+            ),
             Err(error) if is_gone(&error) => {
-                log::warn!(
-                    "the last unsynced writes of a killed process are lost, as after a power cut, \
-                     because their stage {path:?} cannot be used: {error}"
-                );
+                if !has_restarted {
+                    log::warn!(
+                        "the last unsynced writes of a killed process are lost, as after a power \
+                         cut, because their stage {path:?} cannot be used: {error}"
+                    );
+                }
                 Ok(None)
             }
-            Err(error) => Err(Error::Refused(format!(
-                "a killed process has left writes in {path:?}, which cannot be read ({error}); open \
-                 the volume as that file's owner or as root, or remove the file to give them up"
-            ))),
+            Err(error) => refusal(format!(
+                "which cannot be read ({error}); open the volume as that file's owner or as root"
+            )),
         }
     }
 
     /// Stores the staged appends. The claim goes last, so the next opener finishes after a crash.
-    pub(super) fn take_in(&self, claimed: &Claimed) -> Result<()> {
-        let tails = claimed.tails(&self.core.store.frozen_namespace());
+    pub(super) fn take_in(&self, found: &FoundStage) -> Result<()> {
+        let tails = found.tails(&self.core.store.frozen_namespace());
         for (&ino, (start, tail)) in &tails {
             let mode = WriteMode { overdraft: true, ..WriteMode::PLAIN };
-            match self.write_at(ino, *start, tail, mode) {
+            let written = match self.write_at(ino, *start, tail, mode) {
                 // The block that they continue is lost, and one file must not keep the volume shut.
-                Err(Error::Damaged(_)) => self.take_in_after_damage(ino, *start, tail, mode)?,
-                written => written?,
-            }
+                Err(Error::Damaged(_)) => self.take_in_after_damage(ino, *start, tail, mode),
+                written => written,
+            };
+            written.map_err(|error| {
+                Error::Refused(format!(
+                    "the writes that a killed process has left in {:?} cannot be stored ({error}); \
+                     open the volume read-only to copy them off, or remove the file to give them up",
+                    found.path
+                ))
+            })?;
         }
         self.core.commit()?;
         let bytes: usize = tails.values().map(|(_, tail)| tail.len()).sum();
         log::info!("took in {bytes} bytes that a killed process had staged");
         // If this is a copy of the volume, the original still needs the stage.
-        if claimed.stage.device == self.device_id() {
-            remove_stage(&claimed.path);
+        if found.stage.device == self.device_id() {
+            remove_stage(&found.path);
         }
-        self.core.delete_if_orphan(claimed.claim);
-        self.core.commit()
+        self.drop_claim(found.claim)
     }
 
     /// Stores the bytes from the next block on. The damaged block still reads as an error.
@@ -157,8 +202,8 @@ impl Volume {
 
     /// Lets a volume that is only read show the staged appends. They stay in the stage.
     pub(super) fn show_staged(&self) -> Result<()> {
-        let Some(claimed) = self.find_stage()? else { return Ok(()) };
-        for (ino, (start, tail)) in claimed.tails(&self.core.store.frozen_namespace()) {
+        let Some(found) = self.find_stage()? else { return Ok(()) };
+        for (ino, (start, tail)) in found.tails(&self.core.store.frozen_namespace()) {
             let first = start / BLOCK_BYTES;
             let mut bytes = vec![0; (start % BLOCK_BYTES) as usize];
             if self.read(ino, first * BLOCK_BYTES, &mut bytes).is_err() {

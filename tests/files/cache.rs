@@ -65,6 +65,7 @@ fn neither_a_scan_nor_a_compaction_evicts_what_lookups_use() {
     let scan_reads = scan();
     assert!((200..380).contains(&lookups()));
     scan();
+    cached.device_reads(&table, &bytes, (0..40 * MIB).step_by(3000).rev());
     cached.table("output", &bytes, true);
     // A lookup that happens to follow another is taken for a scan.
     assert!(lookups() <= 8);

@@ -276,3 +276,30 @@ fn a_full_volume_still_gets_a_stage_and_takes_it_in() {
     }
     assert!(reopened(&killed, false)["log"] == expected);
 }
+
+#[test]
+fn a_repair_that_gives_nothing_up_keeps_the_stage() {
+    use zonal::check::{self, Depth, Permit};
+    let folder = tempfile::tempdir().unwrap();
+    let device = killed_with_a_stage(folder.path());
+    let anchors =
+        zonal::meta::anchors::Anchors::read(&zonal::device::queue::Queue::new(device.attach()));
+    device.flip_bit(anchors.unwrap().newest.current.checkpoint.zones[0].at(0), 1000);
+    let report =
+        check::repair(device.attach(), Permit::Lossless, Depth::Metadata, &mut |_, _| {}).unwrap();
+    assert!(report.problems.is_empty() && !report.repaired.is_empty(), "{report:?}");
+    assert_eq!(reopened(&device.reopen(), false)["log"], b"synced and staged");
+}
+
+#[test]
+fn bytes_that_a_draft_has_cut_off_do_not_come_back_under_later_appends() {
+    let folder = tempfile::tempdir().unwrap();
+    let device = killed_with_a_stage(folder.path());
+    let files = embed(sim::open(&device, &sim::seeded(2)), folder.path());
+    let [mut draft, file] = [(); 2].map(|()| files.open("log", OpenMode::Existing).unwrap());
+    draft.set_usage(Usage { is_draft: true, ..Usage::default() });
+    draft.set_len(0).unwrap();
+    file.append(b"new").unwrap();
+    std::mem::forget((files, draft, file));
+    assert_eq!(reopened(&device.reopen(), false)["log"], b"new");
+}

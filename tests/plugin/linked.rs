@@ -51,6 +51,7 @@ fn each_feature_of_rocksdb_works() {
     const SMALL: &str = "data_cache=1M&stage=64K";
     for (name, options) in [
         ("options", SMALL),
+        ("mapped_tables", ""),
         ("checkpoint", ""),
         ("backup", "data_cache=0"),
         ("ingest", ""),
@@ -130,6 +131,20 @@ fn a_user_who_cannot_read_the_stage_is_refused_and_the_writes_are_kept() {
         "chmod 666 volume.img; cp $(command -v zonal) .; as_user 1234 - ./zonal gc volume.img";
     assert!(exits(&scratch, 1, script).contains("a killed process has left writes in"));
     run(check("verify", &uri(&scratch, ""), &scratch).arg("500"));
+}
+
+#[test]
+fn under_another_boot_id_a_stage_is_taken_in_only_if_it_is_in_memory() {
+    for (folder, kept) in [("/dev/shm", "500"), (env!("CARGO_TARGET_TMPDIR"), "0")] {
+        let (scratch, folder) = (volume(), tempfile::tempdir_in(folder).unwrap());
+        let uri = uri(&scratch, &format!("stage_dir={}", folder.path().display()));
+        run(check("end_without_closing", &uri, &scratch).arg("_exit"));
+        let open = "umount --all --lazy --internal-only --types fuse.zonal || true; \
+                    mount --bind boot /proc/sys/kernel/random/boot_id; zonal gc volume.img";
+        sh(&scratch, &format!("echo another >boot; unshare --mount sh -ec '{open}'"));
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+        run(check("verify", &uri, &scratch).arg(kept));
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #ifndef ZONAL_READERS_H_
 #define ZONAL_READERS_H_
 
+#include <mutex>
 #include <utility>
 #include <vector>
 
@@ -50,6 +51,11 @@ class RandomAccessFile final : public rocksdb::FSRandomAccessFile {
   rocksdb::IOStatus Read(uint64_t offset, size_t length, const rocksdb::IOOptions&,
                          rocksdb::Slice* result, char* scratch,
                          rocksdb::IODebugContext*) const override {
+    // Plain and cuckoo tables give no buffer, and expect the bytes to last as a mapping's would.
+    if (scratch == nullptr) {
+      const std::lock_guard<std::mutex> lock(mutex_);
+      scratch = copies_.emplace_back(length).data();
+    }
     return file_.Read(offset, length, result, scratch);
   }
 
@@ -90,6 +96,8 @@ class RandomAccessFile final : public rocksdb::FSRandomAccessFile {
 
  private:
   OpenFile file_;
+  mutable std::mutex mutex_;
+  mutable std::vector<std::vector<char>> copies_;
 };
 
 }  // namespace zonal

@@ -10,6 +10,7 @@ use crate::check::{DamagedFile, Fate};
 use crate::format::NUMBER_LIMIT;
 use crate::format::op::{InodeRecord, Timestamp};
 use crate::meta::inode::FileKind;
+use crate::meta::namespace::is_claim;
 use crate::units::{BLOCK_BYTES, Ino};
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
@@ -32,8 +33,15 @@ pub fn mend(draft: &mut Draft, older: &Draft, outcome: &mut Outcome) {
     }
     let gone = drop_bad_entries(draft);
     outcome.lossy |= !gone.is_empty();
+    let claims: Vec<_> = draft.nodes.extract_if(.., |_, node| is_claim(record(node))).collect();
     let moved = adopt_orphans(draft, &former, outcome);
     count_links(draft);
+    // Staged appends continue the files as they were, so they fit only if nothing has been lost.
+    if !outcome.lossy {
+        draft.nodes.extend(claims);
+    } else if !claims.is_empty() {
+        outcome.notes.push("the writes that a killed process had staged are given up".into());
+    }
 
     let present = paths_in(draft);
     let mut list = |ino: Ino, lost_bytes, fate| {

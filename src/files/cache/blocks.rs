@@ -27,8 +27,8 @@ const SPECULATIVE_DIVISOR: usize = 8;
 /// What a read has found in the cache.
 pub struct Hit {
     pub length: usize,
-    /// Whether any block was speculative or missing.
-    pub is_unrequested: bool,
+    /// False if any block was speculative or missing.
+    pub is_all_requested: bool,
 }
 
 fn touched(bytes: Range<u64>) -> Range<u64> {
@@ -115,7 +115,7 @@ impl BlockCache {
 
     /// Fills `buffer` from `offset` on, up to the first block that is missing.
     pub fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Hit {
-        let mut hit = Hit { length: 0, is_unrequested: false };
+        let mut hit = Hit { length: 0, is_all_requested: true };
         let mut skip = (offset % BLOCK_BYTES) as usize;
         for (shard, run) in
             self.runs(ino, touched(offset..offset.saturating_add(buffer.len() as u64)))
@@ -123,7 +123,7 @@ impl BlockCache {
             let Shard { requested, speculative, .. } = &mut *shard.lock();
             for key in run.map(|block| (ino, block)) {
                 let frame = requested.to_back(&key).map(|frame| &*frame);
-                hit.is_unrequested |= frame.is_none();
+                hit.is_all_requested &= frame.is_some();
                 let Some(frame) = frame.or_else(|| speculative.get(&key)) else { return hit };
                 let length = (BLOCK_SIZE - skip).min(buffer.len() - hit.length);
                 buffer[hit.length..][..length].copy_from_slice(&frame.0[skip..][..length]);

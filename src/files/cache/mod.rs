@@ -39,7 +39,7 @@ impl CachedReader<'_> {
     /// Reads what the volume has of the file. The count is short only where that ends.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let hit = self.cache.read(self.ino, offset, buffer);
-        if !hit.is_unrequested {
+        if hit.is_all_requested {
             return Ok(hit.length);
         }
         let end = offset.saturating_add(buffer.len() as u64).div_ceil(BLOCK_BYTES);
@@ -73,9 +73,10 @@ impl CachedReader<'_> {
         let mut next = bytes.start / BLOCK_BYTES;
         let end = bytes.end.div_ceil(BLOCK_BYTES).min(next + self.cache.speculative_blocks() / 2);
         while let Some(first) = self.cache.first_missing(self.ino, next..end) {
-            let window = self.scans.lock().continue_at(first, self.most_ahead()).unwrap_or(0);
-            next = end.clamp(first + window, first + MAX_FETCH_BLOCKS);
-            self.scans.lock().fetched(first..next);
+            let choose = |window: Option<u64>| {
+                first..end.clamp(first + window.unwrap_or(0), first + MAX_FETCH_BLOCKS)
+            };
+            next = self.scans.lock().plan_fetch(first, self.most_ahead(), choose).end;
             let fetched = self.load(first..next)?;
             if (fetched.as_slice().len() as u64) < (next - first) * BLOCK_BYTES || next >= end {
                 break;
@@ -93,16 +94,15 @@ impl CachedReader<'_> {
     fn fetch(&self, missing: Range<u64>) -> Result<(u64, Bytes)> {
         let Range { start, end } = missing;
         let needed = start..end.min(start + MAX_FETCH_BLOCKS);
-        let mut scans = self.scans.lock();
-        let blocks = match scans.continue_at(start, self.most_ahead()) {
-            Some(window) => start..needed.end.max(start + window),
-            None if end - start < WARMING_BLOCKS && self.cache.has_room_for(self.ino, start) => {
-                start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS)
-            }
-            None => needed.clone(),
-        };
-        scans.fetched(blocks.clone());
-        drop(scans);
+        let has_room = self.cache.has_room_for(self.ino, start);
+        let blocks =
+            self.scans.lock().plan_fetch(start, self.most_ahead(), |window| match window {
+                Some(window) => start..needed.end.max(start + window),
+                None if end - start < WARMING_BLOCKS && has_room => {
+                    start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS)
+                }
+                None => needed.clone(),
+            });
         match self.load(blocks.clone()) {
             // Damage in the blocks around a read must not fail it.
             Err(_) if blocks != needed => Ok((start * BLOCK_BYTES, self.load(needed)?)),

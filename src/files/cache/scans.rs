@@ -11,23 +11,32 @@ const MISS_GAP_BLOCKS: u64 = 2;
 const READ_GAP_BYTES: u64 = 32 << 10;
 const FIRST_WINDOW_BLOCKS: u64 = 16;
 
-/// The last ranges of some runs, with the latest last.
+/// The last range of a scan, or a range that may turn out to be the first of one.
+struct Run {
+    last: Range<u64>,
+    is_scan: bool,
+}
+
+/// The latest is last. Scans and lone ranges each have their own room, so lookups push out no scan.
 #[derive(Default)]
-struct Runs(Vec<Range<u64>>);
+struct Runs(Vec<Run>);
 
 impl Runs {
-    /// Removes and returns the range that `start` follows by at most `gap`.
-    fn take_before(&mut self, start: u64, gap: u64) -> Option<Range<u64>> {
-        let precedes = |run: &Range<u64>| start.checked_sub(run.end).is_some_and(|by| by <= gap);
-        Some(self.0.remove(self.0.iter().position(precedes)?))
+    fn take(&mut self, is_continued: impl Fn(&Range<u64>) -> bool) -> Option<Range<u64>> {
+        Some(self.0.remove(self.0.iter().position(|run| is_continued(&run.last))?).last)
     }
 
-    fn push(&mut self, range: Range<u64>) {
-        if self.0.len() == SCANS {
-            self.0.remove(0);
+    fn push(&mut self, last: Range<u64>, is_scan: bool) {
+        let mut alike = (0..self.0.len()).filter(|&index| self.0[index].is_scan == is_scan);
+        if let Some(oldest) = alike.next().filter(|_| alike.count() + 1 == SCANS) {
+            self.0.remove(oldest);
         }
-        self.0.push(range);
+        self.0.push(Run { last, is_scan });
     }
+}
+
+fn follows(earlier: &Range<u64>, later: u64, gap: u64) -> bool {
+    later.checked_sub(earlier.end).is_some_and(|distance| distance <= gap)
 }
 
 #[derive(Default)]
@@ -37,21 +46,30 @@ pub struct Scans {
 }
 
 impl Scans {
-    /// If a miss at `block` continues a scan, returns how many blocks to fetch from there.
-    pub fn continue_at(&mut self, block: u64, most: u64) -> Option<u64> {
-        let last = self.fetched_blocks.take_before(block, MISS_GAP_BLOCKS)?;
-        Some((4 * (last.end - last.start)).max(FIRST_WINDOW_BLOCKS).min(most))
+    /// Notes a miss at `block`, and returns the blocks that `choose` says to fetch. If the miss
+    /// continues a scan, `choose` is given the number to read ahead, up to `most`.
+    pub fn plan_fetch(
+        &mut self,
+        block: u64,
+        most: u64,
+        choose: impl FnOnce(Option<u64>) -> Range<u64>,
+    ) -> Range<u64> {
+        let last = self.fetched_blocks.take(|last| follows(last, block, MISS_GAP_BLOCKS));
+        let window =
+            last.map(|last| (4 * (last.end - last.start)).max(FIRST_WINDOW_BLOCKS).min(most));
+        let blocks = choose(window);
+        self.fetched_blocks.push(blocks.clone(), window.is_some());
+        blocks
     }
 
-    /// Notes a fetch, which a later miss may continue.
-    pub fn fetched(&mut self, blocks: Range<u64>) {
-        self.fetched_blocks.push(blocks);
-    }
-
-    /// Notes a read, and returns whether it follows an earlier one.
+    /// Notes a read, and returns whether it continues an earlier one, forwards or backwards.
     pub fn is_sequential(&mut self, bytes: Range<u64>) -> bool {
-        let follows = self.read_bytes.take_before(bytes.start, READ_GAP_BYTES).is_some();
-        self.read_bytes.push(bytes);
-        follows
+        let is_next_to = |last: &Range<u64>| {
+            follows(last, bytes.start, READ_GAP_BYTES)
+                || follows(&bytes, last.start, READ_GAP_BYTES)
+        };
+        let is_scan = self.read_bytes.take(is_next_to).is_some();
+        self.read_bytes.push(bytes, is_scan);
+        is_scan
     }
 }

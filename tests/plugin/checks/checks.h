@@ -115,6 +115,9 @@ inline void Verify(DB& db, uint64_t count, ColumnFamilyHandle* family = nullptr)
   }
   CHECK_OK(scan->status());
   CHECK(number == count);
+  if (count == 0) {
+    return;
+  }
 
   constexpr size_t kBatch = 32;
   std::vector<std::string> keys;

@@ -5,6 +5,7 @@
 
 #include "checks.h"
 #include "rocksdb/sst_file_writer.h"
+#include "rocksdb/table.h"
 #include "rocksdb/utilities/backup_engine.h"
 #include "rocksdb/utilities/checkpoint.h"
 #include "rocksdb/utilities/transaction_db.h"
@@ -53,6 +54,19 @@ COMMAND(options) {
     CHECK(log.find("Shutdown complete") != std::string::npos);
     CHECK_OK(DestroyDB(setup.root + "db", options));
     CHECK(setup.env->FileExists(setup.root + "db").IsNotFound());
+  }
+}
+
+COMMAND(mapped_tables) {
+  for (TableFactory* factory : {NewPlainTableFactory(), NewCuckooTableFactory()}) {
+    Options options = setup.SmallDatabase();
+    options.table_factory.reset(factory);
+    options.allow_mmap_reads = true;
+    const auto db = setup.Open(options, factory->Name());
+    Fill(*db, 100);
+    CHECK_OK(db->Flush({}));
+    std::string value;
+    CHECK(db->Get({}, Key(7), &value).ok() && value == Value(7));
   }
 }
 

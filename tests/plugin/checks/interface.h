@@ -35,6 +35,7 @@ COMMAND(names) {
   CHECK(!env.CreateDir(directory).ok() && env.CreateDirIfMissing(directory).ok());
   CHECK_OK(WriteStringToFile(&env, "text", file));
   CHECK(!env.CreateDirIfMissing(file).ok() && !env.DeleteDir(directory).ok());
+  CHECK(env.FileExists(file + "/below").IsNotFound());
   CHECK_OK(env.LinkFile(file, directory + "//link"));
   CHECK(env.NumFileLinks(file, &number).ok() && number == 2);
   CHECK(env.GetFileModificationTime(file, &number).ok() && number > 1700000000);

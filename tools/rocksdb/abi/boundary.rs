@@ -46,7 +46,7 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Failure {
         let code = match error {
-            Error::NotFound => Code::NotFound,
+            Error::NotFound | Error::NotDirectory => Code::NotFound,
             Error::Exists => Code::Exists,
             Error::NoSpace => Code::NoSpace,
             Error::Damaged(_) => Code::Damaged,

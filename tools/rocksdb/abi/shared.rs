@@ -22,7 +22,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The fields are dropped in this order.
 pub struct SharedVolume {
-    server: Option<Server>,
+    server: Option<(ClosedInChildren, Server)>,
     _descriptors: Vec<ClosedInChildren>,
     files: Files,
     _registration: Registration,
@@ -140,13 +140,17 @@ fn open_when_free(uri: &Uri) -> Result<Volume> {
 }
 
 /// Answers `zonal status` and the like. The volume is of use without that, so a failure is only logged.
-fn serve(device: DeviceId, files: Files, meter: Arc<Meter>) -> Option<Server> {
+fn serve(device: DeviceId, files: Files, meter: Arc<Meter>) -> Option<(ClosedInChildren, Server)> {
     let answer = move |request| match request {
         Request::Activity => control::encode(&meter.activity(files.volume().is_writable())),
         other => other.answer(files.volume(), Ino::ROOT, Some(std::process::id())),
     };
     let server = Server::start(device, answer);
-    server.inspect_err(|error| log::warn!("commands cannot ask about this volume: {error}")).ok()
+    let server = server
+        .inspect_err(|error| log::warn!("commands cannot ask about this volume: {error}"))
+        .ok()?;
+    // A child that kept the socket would keep its name from being used again.
+    Some((ClosedInChildren::new(server.descriptor()).ok()?, server))
 }
 
 /// Leaves nothing staged. The volumes stay open, since other threads and handlers may still write.
