@@ -18,18 +18,18 @@ const IOV_MAX: usize = 1024;
 
 nix::ioctl_write_ptr_bad!(discard_range, nix::request_code_none!(0x12, 119), [u64; 2]);
 
-pub(super) struct FileStore {
+pub(super) struct FileStorage {
     file: File,
     geometry: Geometry,
 }
 
-impl FileStore {
+impl FileStorage {
     /// Uses O_DIRECT where the file system allows it.
-    pub fn new(file: File, geometry: Geometry) -> FileStore {
+    pub fn new(file: File, geometry: Geometry) -> FileStorage {
         if let Err(error) = set_direct(&file, true) {
             log::info!("O_DIRECT is refused ({error}); using buffered I/O");
         }
-        FileStore { file, geometry }
+        FileStorage { file, geometry }
     }
 
     /// Some file systems accept O_DIRECT and then refuse its transfers.
@@ -45,7 +45,7 @@ impl FileStore {
     }
 }
 
-impl Storage for FileStore {
+impl Storage for FileStorage {
     const BACKEND: Backend = Backend::File;
 
     fn file(&self) -> Option<&File> {

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::statvfs::fstatvfs;
 
-use super::file::{self, FileStore};
-use super::pmem::{self, PmemStore};
+use super::file::{self, FileStorage};
+use super::pmem::{self, PmemStorage};
 use super::ruled::Ruled;
 use super::rules::Rules;
 use super::zbd::Drive;
@@ -227,9 +227,9 @@ impl Medium {
         }
         let rules = Rules::emulated(&geometry);
         Ok(if backend == Backend::Pmem {
-            Arc::new(Ruled::new(PmemStore::new(file, geometry, access)?, geometry, access, rules))
+            Arc::new(Ruled::new(PmemStorage::new(file, geometry, access)?, geometry, access, rules))
         } else {
-            Arc::new(Ruled::new(FileStore::new(file, geometry), geometry, access, rules))
+            Arc::new(Ruled::new(FileStorage::new(file, geometry), geometry, access, rules))
         })
     }
 }

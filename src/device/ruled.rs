@@ -53,7 +53,7 @@ pub(super) trait Storage: Send + Sync + 'static {
 }
 
 pub(super) struct Ruled<S> {
-    store: S,
+    storage: S,
     geometry: Geometry,
     access: Access,
     rules: Mutex<Rules>,
@@ -62,9 +62,9 @@ pub(super) struct Ruled<S> {
 }
 
 impl<S: Storage> Ruled<S> {
-    pub fn new(store: S, geometry: Geometry, access: Access, rules: Rules) -> Self {
+    pub fn new(storage: S, geometry: Geometry, access: Access, rules: Rules) -> Self {
         let readable = rules.report().iter().map(|zone| zone.readable().into()).collect();
-        Ruled { store, geometry, access, rules: Mutex::new(rules), readable }
+        Ruled { storage, geometry, access, rules: Mutex::new(rules), readable }
     }
 
     fn check_writable(&self) -> io::Result<()> {
@@ -85,7 +85,7 @@ impl<S: Storage> Ruled<S> {
             (begin(&mut rules)?, rules.close_surplus())
         };
         // Closing fails if the zone has just been filled or reset, which makes room as well.
-        if let Some(Err(error)) = surplus.map(|zone| self.store.close(zone)) {
+        if let Some(Err(error)) = surplus.map(|zone| self.storage.close(zone)) {
             log::debug!("cannot close a zone: {error}");
         }
         Ok(begun)
@@ -93,7 +93,7 @@ impl<S: Storage> Ruled<S> {
 
     /// A failed command may have moved the pointer, or be the first sign of a zone's failure.
     fn failed(&self, zone: ZoneId, error: io::Error) -> DeviceError {
-        if let Some(report) = self.store.recover(zone) {
+        if let Some(report) = self.storage.recover(zone) {
             self.rules.lock().set(zone, report);
             self.readable[zone.index()].store(report.readable(), Relaxed);
         }
@@ -107,7 +107,7 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
     }
 
     fn files(&self) -> Vec<&File> {
-        self.store.file().into_iter().collect()
+        self.storage.file().into_iter().collect()
     }
 
     fn geometry(&self) -> Geometry {
@@ -123,8 +123,8 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
         if readable == 0 || at.offset as usize + blocks.len() > readable as usize {
             self.rules.lock().check_read(at, blocks.len())?;
         }
-        self.store.read(at, blocks).map_err(|error| {
-            if self.store.is_offline(at.zone) {
+        self.storage.read(at, blocks).map_err(|error| {
+            if self.storage.is_offline(at.zone) {
                 self.rules.lock().set_offline(at.zone);
                 self.readable[at.zone.index()].store(0, Relaxed);
             }
@@ -138,19 +138,19 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
         if blocks == 0 {
             return Ok(());
         }
-        let result = self.store.write(at, parts);
+        let result = self.storage.write(at, parts);
         self.rules.lock().end_append(at, if result.is_ok() { blocks } else { 0 });
         result.map_err(|error| self.failed(at.zone, error))
     }
 
     fn flush(&self) -> Result<(), DeviceError> {
-        Ok(self.store.flush()?)
+        Ok(self.storage.flush()?)
     }
 
     fn reset(&self, zone: ZoneId) -> Result<(), DeviceError> {
         self.check_writable()?;
         if self.rules.lock().begin_reset(zone)? {
-            self.store.reset(zone).map_err(|error| self.failed(zone, error))?;
+            self.storage.reset(zone).map_err(|error| self.failed(zone, error))?;
             self.rules.lock().end_reset(zone);
         }
         Ok(())
@@ -158,7 +158,7 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
 
     fn finish(&self, zone: ZoneId) -> Result<(), DeviceError> {
         if self.begin(|rules| rules.begin_finish(zone))? {
-            self.store.finish(zone).map_err(|error| self.failed(zone, error))?;
+            self.storage.finish(zone).map_err(|error| self.failed(zone, error))?;
             self.rules.lock().end_finish(zone);
         }
         Ok(())
@@ -166,7 +166,7 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
 
     fn discard(&self, zone: ZoneId) -> Result<(), DeviceError> {
         self.reset(zone)?;
-        Ok(self.store.release(zone)?)
+        Ok(self.storage.release(zone)?)
     }
 
     fn resume(&self, at: BlockAddr) -> Result<u32, DeviceError> {

@@ -145,8 +145,8 @@ impl Metadata {
                 let from = self.zones.get(zone)?.length;
                 self.zones.append(zone.at(from), (from..length).map(|_| Owner::NOBODY))?;
             }
-            Op::SealZone { zone, summary, now, note } => {
-                self.zones.seal(zone, summary, note, When { now, ..self.when })?;
+            Op::SealZone { zone, summary, now, update_estimate } => {
+                self.zones.seal(zone, summary, update_estimate, When { now, ..self.when })?;
             }
             Op::Progress { now, next_ino, ref counters } => {
                 let possible = now.0 < u64::MAX / 2 && next_ino.0 <= NUMBER_LIMIT;

@@ -45,8 +45,8 @@ pub struct ZoneView {
     pub sealed: Clock,
     /// When a block of the zone last died, or `sealed` if none has since.
     pub last_death: Clock,
-    /// The mean of [`placement::Placed::note`] over the zone's blocks.
-    pub note: f64,
+    /// The mean of [`placement::Placed::update_estimate`] over the zone's blocks.
+    pub update_estimate: f64,
     pub resets: u32,
 }
 

@@ -33,7 +33,17 @@ impl FrozenZones {
     /// What a checkpoint holds of the table.
     pub fn records(&self) -> impl Iterator<Item = ZoneRecord> {
         let record = |(id, zone): (ZoneId, &Zone)| {
-            let Zone { resets, class, length, live, opened, sealed, last_death, note, .. } = *zone;
+            let Zone {
+                resets,
+                class,
+                length,
+                live,
+                opened,
+                sealed,
+                last_death,
+                update_estimate,
+                ..
+            } = *zone;
             let state = match zone.role {
                 Role::Open => ZoneState::Open,
                 Role::Sealed => ZoneState::Sealed { summary: zone.summary },
@@ -50,7 +60,7 @@ impl FrozenZones {
                 opened,
                 sealed,
                 last_death,
-                note,
+                update_estimate,
             }
         };
         self.iter().filter(|(_, zone)| zone.resets > 0).map(record)

@@ -60,14 +60,14 @@ pub struct Zone {
     pub opened: Clock,
     pub sealed: Clock,
     pub last_death: Clock,
-    pub note: f64,
+    pub update_estimate: f64,
 }
 
 impl Zone {
     pub(super) fn view(&self, id: ZoneId, layout: ZoneLayout) -> ZoneView {
-        let Zone { class, live, opened, sealed, last_death, note, resets, .. } = *self;
+        let Zone { class, live, opened, sealed, last_death, update_estimate, resets, .. } = *self;
         let (blocks, last_death) = (layout.data_blocks, last_death.max(sealed));
-        ZoneView { id, class, blocks, live, opened, sealed, last_death, note, resets }
+        ZoneView { id, class, blocks, live, opened, sealed, last_death, update_estimate, resets }
     }
 }
 
@@ -364,19 +364,26 @@ impl ZoneTable {
         Ok(())
     }
 
-    /// Adds the policy's `note` for the `blocks` just appended to the zone's average.
-    pub fn add_note(&mut self, id: ZoneId, blocks: u32, note: f64) {
+    /// Adds the policy's `update_estimate` for the `blocks` just appended to the zone's average.
+    pub fn add_update_estimate(&mut self, id: ZoneId, blocks: u32, update_estimate: f64) {
         let zone = &mut self.zones[id.index()];
-        zone.note += (note - zone.note) * f64::from(blocks) / f64::from(zone.length);
+        zone.update_estimate +=
+            (update_estimate - zone.update_estimate) * f64::from(blocks) / f64::from(zone.length);
     }
 
-    pub fn seal(&mut self, id: ZoneId, summary: Option<u64>, note: f64, when: When) -> Result<()> {
+    pub fn seal(
+        &mut self,
+        id: ZoneId,
+        summary: Option<u64>,
+        update_estimate: f64,
+        when: When,
+    ) -> Result<()> {
         let zone = self.get(id)?;
         let whole = zone.length == self.layout.data_blocks || summary.is_none();
         ensure_sound!(zone.role == Role::Open && whole, "zone {id} cannot be sealed");
-        let note = if note.is_finite() { note } else { 0.0 };
+        let update_estimate = if update_estimate.is_finite() { update_estimate } else { 0.0 };
         self.zones[id.index()] =
-            Zone { role: Role::Sealed, summary, sealed: when.now, note, ..*zone };
+            Zone { role: Role::Sealed, summary, sealed: when.now, update_estimate, ..*zone };
         let live = u64::from(self[id].live);
         self.count_sealed(id, |sealed| {
             sealed.zones += 1;
@@ -438,8 +445,10 @@ impl ZoneTable {
         };
         ensure_sound!(length <= self.layout.data_blocks, "zone {id} is longer than it can be");
         let (class, resets) = (Class(record.class), resets.max(1));
-        let note = if record.note.is_finite() { record.note } else { 0.0 };
-        let zone = Zone { role, resets, class, length, summary, note, ..Zone::default() };
+        let update_estimate =
+            if record.update_estimate.is_finite() { record.update_estimate } else { 0.0 };
+        let zone =
+            Zone { role, resets, class, length, summary, update_estimate, ..Zone::default() };
         self.assign(id, Zone { opened, sealed, last_death, ..zone })?;
         if summary.is_none() {
             self.owners.insert(id, Arc::default());

@@ -234,7 +234,7 @@ fn any_saved_bytes_and_any_stamp_give_a_valid_class() {
                 opened: Clock(0),
                 sealed: stamp.written,
                 last_death: now,
-                note: 0.0,
+                update_estimate: 0.0,
                 resets: 0,
             };
             policy.collecting(&victim, now);

@@ -47,7 +47,7 @@ fn copies_have_the_last_class_to_themselves() {
         opened: then,
         sealed: then,
         last_death: then,
-        note: 0.0,
+        update_estimate: 0.0,
         resets: 0,
     };
     for (name, classes) in NAMES.into_iter().zip([3, 6, 6]) {

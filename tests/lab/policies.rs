@@ -34,7 +34,7 @@ fn zone(class: u8, live: u32, age: u64) -> ZoneView {
         opened: then,
         sealed: then,
         last_death: then,
-        note: 0.0,
+        update_estimate: 0.0,
         resets: 0,
     }
 }
@@ -118,21 +118,21 @@ fn bhb_dp_corrects_its_counts_by_lifespans_and_its_forerunner_does_not() {
 fn mdc_moves_the_penultimate_update_halfway_to_now() {
     let policy = &mut *policy("mdc", None);
     let first = overwrite(policy, 2048, 0);
-    assert_eq!(first.note, (NOW - 1024) as f64);
-    assert_eq!(overwrite(policy, 512, first.state).note, (NOW - 768) as f64);
+    assert_eq!(first.update_estimate, (NOW - 1024) as f64);
+    assert_eq!(overwrite(policy, 512, first.state).update_estimate, (NOW - 768) as f64);
     assert_eq!(
-        policy.user_write(&RUN, None).note,
-        first.note,
+        policy.user_write(&RUN, None).update_estimate,
+        first.update_estimate,
         "new data is as old as the batch's oldest"
     );
-    let victim = ZoneView { note: 1234.0, ..zone(0, 50, 10) };
-    assert_eq!(policy.gc_write(&RUN, Stamp::default(), &victim).note, 1234.0);
+    let victim = ZoneView { update_estimate: 1234.0, ..zone(0, 50, 10) };
+    assert_eq!(policy.gc_write(&RUN, Stamp::default(), &victim).update_estimate, 1234.0);
 }
 
 #[test]
 fn each_victim_policy_has_its_own_favourite() {
-    let hot = ZoneView { note: (NOW - 10) as f64, ..zone(0, 20, 10) };
-    let noted = ZoneView { note: 1.0, ..zone(0, 70, 10) };
+    let hot = ZoneView { update_estimate: (NOW - 10) as f64, ..zone(0, 20, 10) };
+    let noted = ZoneView { update_estimate: 1.0, ..zone(0, 70, 10) };
     let zones =
         [hot, zone(0, 99, 90_000), zone(0, 90, 50_000), zone(0, 50, 2000), zone(0, 30, 500), noted];
     for (name, cutoff, expected) in [

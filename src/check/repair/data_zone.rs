@@ -16,7 +16,7 @@ pub struct DataZone {
 
 impl DataZone {
     pub fn new(zone: ZoneId, state: ZoneState, resets: u32, now: Clock) -> DataZone {
-        let (class, length, live, note) = Default::default();
+        let (class, length, live, update_estimate) = Default::default();
         let (opened, sealed, last_death) = (now, now, now);
         let record = ZoneRecord {
             zone,
@@ -28,7 +28,7 @@ impl DataZone {
             opened,
             sealed,
             last_death,
-            note,
+            update_estimate,
         };
         DataZone { record, owners: Vec::new(), unexplained: Vec::new() }
     }

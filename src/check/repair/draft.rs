@@ -149,11 +149,11 @@ impl Draft {
             Op::SkipBlocks { zone, length } if self.holds(zone.at(0), length) => {
                 self.open_at(zone.at(length));
             }
-            Op::SealZone { zone, summary, now, note } if self.holds(zone.at(0), 0) => {
+            Op::SealZone { zone, summary, now, update_estimate } if self.holds(zone.at(0), 0) => {
                 let length = summary.map_or(0, |_| self.layout.data_blocks);
                 let zone = self.open_at(zone.at(self.open_length(zone).max(length)));
                 let state = ZoneState::Sealed { summary };
-                zone.record = ZoneRecord { state, sealed: now, note, ..zone.record };
+                zone.record = ZoneRecord { state, sealed: now, update_estimate, ..zone.record };
             }
             Op::Progress { now, next_ino, counters } => {
                 self.now = Clock(now.0.min(u64::MAX / 4));

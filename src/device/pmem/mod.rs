@@ -30,7 +30,7 @@ pub(super) fn is_synchronous(file: &File) -> bool {
         && Mapping::new(file, BLOCK_BYTES, Access::Read, SYNCHRONOUS).is_ok()
 }
 
-pub(super) struct PmemStore {
+pub(super) struct PmemStorage {
     file: File,
     geometry: Geometry,
     mapping: Mapping,
@@ -40,8 +40,8 @@ pub(super) struct PmemStore {
     allocated: Vec<AtomicBool>,
 }
 
-impl PmemStore {
-    pub fn new(file: File, geometry: Geometry, access: Access) -> io::Result<PmemStore> {
+impl PmemStorage {
+    pub fn new(file: File, geometry: Geometry, access: Access) -> io::Result<PmemStorage> {
         let stream = stream::available().next().filter(|_| is_synchronous(&file));
         if stream.is_none() {
             log::warn!(
@@ -56,7 +56,7 @@ impl PmemStore {
         let metadata = file.metadata()?;
         let whole = metadata.blocks() * 512 >= metadata.len();
         let allocated = (0..geometry.zones).map(|_| AtomicBool::new(whole)).collect();
-        Ok(PmemStore { file, geometry, mapping, stream, allocated })
+        Ok(PmemStorage { file, geometry, mapping, stream, allocated })
     }
 
     fn allocate(&self, zone: ZoneId) -> io::Result<()> {
@@ -70,7 +70,7 @@ impl PmemStore {
     }
 }
 
-impl Storage for PmemStore {
+impl Storage for PmemStorage {
     const BACKEND: Backend = Backend::Pmem;
 
     fn file(&self) -> Option<&File> {

@@ -83,19 +83,19 @@ impl Drive {
         file: File,
         asked: Geometry,
         access: Access,
-    ) -> Result<Ruled<ZbdStore>, OpenError> {
+    ) -> Result<Ruled<ZbdStorage>, OpenError> {
         let geometry = self.fit(asked)?;
-        let mut store = ZbdStore { file, geometry, zones: self.zones };
-        store.zones.truncate(geometry.zones as usize);
+        let mut storage = ZbdStorage { file, geometry, zones: self.zones };
+        storage.zones.truncate(geometry.zones as usize);
         if access == Access::Write {
-            store.settle()?;
+            storage.settle()?;
         }
-        let zones = store.zones.iter().map(|zone| Zone {
-            report: store.translate(zone),
+        let zones = storage.zones.iter().map(|zone| Zone {
+            report: storage.translate(zone),
             keeps_pointer: zone.is_sequential(),
         });
         let rules = Rules::new(&geometry, zones.collect());
-        Ok(Ruled::new(store, geometry, access, rules))
+        Ok(Ruled::new(storage, geometry, access, rules))
     }
 
     fn fit(&self, asked: Geometry) -> Result<Geometry, OpenError> {
@@ -134,14 +134,14 @@ fn common_capacity(mut capacities: Vec<u32>) -> u32 {
     choices.max_by_key(|&(zones, capacity)| zones * u64::from(capacity)).map_or(0, |best| best.1)
 }
 
-pub(super) struct ZbdStore {
+pub(super) struct ZbdStorage {
     file: File,
     geometry: Geometry,
     /// The zones at opening, kept for their place, kind and capacity.
     zones: Vec<KernelZone>,
 }
 
-impl ZbdStore {
+impl ZbdStorage {
     /// Brings the zones that a crash or another program left active under the rules. All are
     /// closed first, because the device never takes back the slot of an explicitly opened zone.
     fn settle(&mut self) -> io::Result<()> {
@@ -208,7 +208,7 @@ impl ZbdStore {
     }
 }
 
-impl Storage for ZbdStore {
+impl Storage for ZbdStorage {
     const BACKEND: Backend = Backend::Zbd;
 
     fn file(&self) -> Option<&File> {

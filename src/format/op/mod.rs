@@ -90,7 +90,7 @@ pub enum Op {
         zone: ZoneId,
         summary: Option<u64>,
         now: Clock,
-        note: f64,
+        update_estimate: f64,
     },
     /// The clock, the next inode number and the counters.
     Progress {
@@ -252,7 +252,7 @@ mod tests {
             opened: now,
             sealed: now,
             last_death: now,
-            note: 1.0,
+            update_estimate: 1.0,
         };
         assert!(encoded(Op::Zone(record)) <= cost::ZONE);
         let blocks = DamagedBlocks { ino, start: u64::MAX, end: u64::MAX, damaged: true };

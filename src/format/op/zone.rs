@@ -31,7 +31,7 @@ pub struct ZoneRecord {
     pub opened: Clock,
     pub sealed: Clock,
     pub last_death: Clock,
-    pub note: f64,
+    pub update_estimate: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

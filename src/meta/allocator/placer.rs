@@ -190,7 +190,7 @@ impl Placer<'_> {
             let FileBlocks { data, checksums, .. } = blocks.part(start..extent.end());
             self.log.queue.append(at, data);
             self.record(&Op::Append { ino, extent, checksums });
-            self.metadata.zones.add_note(zone, length, placed.note);
+            self.metadata.zones.add_update_estimate(zone, length, placed.update_estimate);
             if at.offset + length == full {
                 self.seal_zone(zone);
             }
@@ -272,8 +272,9 @@ impl Placer<'_> {
     }
 
     fn record_seal(&mut self, zone: ZoneId, summary: Option<u64>) {
-        let (now, note) = (self.metadata.when.now, self.metadata.zones[zone].note);
-        self.record(&Op::SealZone { zone, summary, now, note });
+        let (now, update_estimate) =
+            (self.metadata.when.now, self.metadata.zones[zone].update_estimate);
+        self.record(&Op::SealZone { zone, summary, now, update_estimate });
         self.allocator.streams.iter_mut().for_each(|streams| streams.detach(zone));
     }
 

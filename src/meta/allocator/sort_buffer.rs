@@ -75,7 +75,7 @@ impl SortBuffer {
     /// Empties the buffer, and returns its blocks in the policy's order.
     pub fn take_sorted(&mut self) -> Vec<Classified> {
         let mut held: Vec<_> = std::mem::take(&mut self.held).into_values().collect();
-        held.sort_by(|a, b| a.placed.note.total_cmp(&b.placed.note));
+        held.sort_by(|a, b| a.placed.update_estimate.total_cmp(&b.placed.update_estimate));
         held
     }
 }

@@ -1,10 +1,10 @@
 //! MDC's placement: sections 5.2 and 5.3 of Lomet and Luo, "Efficiently Reclaiming Space in a Log
 //! Structured Store". Data is grouped by u_p2, the estimated time of its next-to-last update.
 //!
-//! The note is u_p2, so the sort buffer orders user writes by it and the MDC victim policy sees
-//! each zone's mean. The state is the time from u_p2 to the last write. The paper sorts the
-//! copies from 64 victims at once. GC here takes one victim at a time, so copies are sorted into
-//! classes instead.
+//! The update estimate is u_p2, so the sort buffer orders user writes by it and the MDC victim
+//! policy sees each zone's mean. The state is the time from u_p2 to the last write. The paper sorts
+//! the copies from 64 victims at once. GC here takes one victim at a time, so copies are sorted
+//! into classes instead.
 
 use super::{Placed, Placement, Run, Setup, Stored};
 use crate::policy::{Class, Stamp, ZoneView};
@@ -32,8 +32,8 @@ fn penultimate_update(stamp: Stamp) -> f64 {
     (stamp.written.0 as f64 - super::span::decode(stamp.state)).max(0.0)
 }
 
-/// A note of 0 would mean that there is none.
-fn note(penultimate: f64) -> f64 {
+/// An estimate of 0 would mean that there is none.
+fn update_estimate(penultimate: f64) -> f64 {
     penultimate.max(1.0)
 }
 
@@ -55,20 +55,24 @@ impl Placement for Mdc {
         Placed {
             class: Class(0),
             state: super::span::encode(now - penultimate),
-            note: note(penultimate),
+            update_estimate: update_estimate(penultimate),
             life: None,
         }
     }
 
     fn gc_write(&mut self, run: &Run, stamp: Stamp, victim: &ZoneView) -> Placed {
-        let penultimate = if victim.note > 0.0 { victim.note } else { penultimate_update(stamp) };
+        let penultimate = if victim.update_estimate > 0.0 {
+            victim.update_estimate
+        } else {
+            penultimate_update(stamp)
+        };
         // Uniform updates would leave u_p2 twice the live data behind: that is the middle class.
         let age = (run.now.0 as f64 - penultimate).max(1.0) / (2.0 * run.live_blocks.max(1) as f64);
         let class = age.log(CLASS_RATIO) + f64::from(self.classes + 1) / 2.0;
         Placed {
             class: Class((class as u8).clamp(1, self.classes - 1)),
             state: stamp.state,
-            note: note(penultimate),
+            update_estimate: update_estimate(penultimate),
             life: None,
         }
     }

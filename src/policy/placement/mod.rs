@@ -97,15 +97,15 @@ pub struct Placed {
     /// The new [`Stamp::state`].
     pub state: u32,
     /// Estimated time of the second most recent update, or 0 for no estimate. It is
-    /// averaged into [`ZoneView::note`], and orders a sort buffer.
-    pub note: f64,
+    /// averaged into [`ZoneView::update_estimate`], and orders a sort buffer.
+    pub update_estimate: f64,
     /// The blocks that users are expected to write while the data stays, if the policy predicts
     /// that. A volume with a hard disk chooses the device by it.
     pub life: Option<u64>,
 }
 
 impl Placed {
-    /// A class, with no state and no note.
+    /// A class, with no state and no update estimate.
     pub fn class(class: u8) -> Placed {
         Placed { class: Class(class), ..Placed::default() }
     }
@@ -152,7 +152,7 @@ pub trait Placement: Send {
         None
     }
 
-    /// How many zones' worth of user writes to hold back and place in order of [`Placed::note`].
+    /// How many zones' worth of user writes to hold back and place in order of [`Placed::update_estimate`].
     fn sort_buffer_zones(&self) -> u32 {
         0
     }

@@ -78,7 +78,7 @@ impl Sfs {
         Placed {
             class: Class(class as u8),
             state: (group.segment as u32) << 16 | u32::from(writes),
-            note: 0.0,
+            update_estimate: 0.0,
             life: None,
         }
     }

@@ -7,9 +7,10 @@ use crate::units::Clock;
 
 /// Differs in how it knows a zone's update frequency.
 pub enum Mdc {
-    /// From u_p2 in the zone's note. Where placement left none, the zone's opening stands in.
+    /// From u_p2 in the zone's update estimate. Where placement left none, the zone's opening
+    /// stands in.
     Estimated,
-    /// The note is the frequency itself, which only an oracle knows.
+    /// The update estimate is the frequency itself, which only an oracle knows.
     Exact,
 }
 
@@ -18,8 +19,10 @@ impl Victim for Mdc {
         // The inverse of section 4.2's decline, (1 - E) / E² × frequency.
         highest(zones, |zone| {
             let interval = match self {
-                Mdc::Exact => 1.0 / zone.note.max(f64::MIN_POSITIVE),
-                Mdc::Estimated if zone.note > 0.0 => (now.0 as f64 - zone.note).max(1.0),
+                Mdc::Exact => 1.0 / zone.update_estimate.max(f64::MIN_POSITIVE),
+                Mdc::Estimated if zone.update_estimate > 0.0 => {
+                    (now.0 as f64 - zone.update_estimate).max(1.0)
+                }
                 Mdc::Estimated => now.since(zone.opened).max(1) as f64,
             };
             let garbage = zone.garbage();

@@ -24,7 +24,7 @@ impl KnownFrequencies {
 
     fn place(&self, id: u32) -> Placed {
         let (class, frequency) = self.by_block[id as usize];
-        Placed { class, state: id, note: frequency.into(), life: None }
+        Placed { class, state: id, update_estimate: frequency.into(), life: None }
     }
 }
 

@@ -146,7 +146,7 @@ impl Log {
     /// otherwise the buffer would be a cache, which no other policy has.
     pub fn drain(&mut self) {
         let mut writes = std::mem::take(&mut self.sort_buffer);
-        writes.sort_by(|a, b| a.placed.note.total_cmp(&b.placed.note));
+        writes.sort_by(|a, b| a.placed.update_estimate.total_cmp(&b.placed.update_estimate));
         for write in writes {
             self.store(write, self.buffered[&write.id].stamp == write.stamp);
         }
@@ -191,7 +191,7 @@ impl Log {
                 self.zones.open(stream, self.now)
             }
         };
-        let at = self.zones.append(zone, id, placed.note, self.now);
+        let at = self.zones.append(zone, id, placed.update_estimate, self.now);
         self.open[usize::from(stream.0)] =
             (at.offset + 1 < self.config.zone_blocks).then_some(zone);
         if let Some(id) = id {

@@ -90,7 +90,7 @@ impl Zones {
             opened: now,
             sealed: now,
             last_death: now,
-            note: 0.0,
+            update_estimate: 0.0,
             resets,
         };
         match self.zones.get_mut(id.index()) {
@@ -104,15 +104,21 @@ impl Zones {
     }
 
     /// Appends a block, which has no owner if it died on the way. Filling a zone seals it.
-    pub fn append(&mut self, id: ZoneId, owner: Option<u32>, note: f64, now: Clock) -> BlockAddr {
+    pub fn append(
+        &mut self,
+        id: ZoneId,
+        owner: Option<u32>,
+        update_estimate: f64,
+        now: Clock,
+    ) -> BlockAddr {
         let zone = &mut self.zones[id.index()];
         let at = id.at(zone.owners.len() as u32);
         zone.owners.push(owner.unwrap_or(DEAD));
         zone.view.live += u32::from(owner.is_some());
-        zone.view.note += note;
+        zone.view.update_estimate += update_estimate;
         self.written_blocks += 1;
         if zone.is_sealed() {
-            zone.view.note /= f64::from(self.zone_blocks);
+            zone.view.update_estimate /= f64::from(self.zone_blocks);
             (zone.view.sealed, zone.view.last_death) = (now, now);
             self.sealed_garbage += u64::from(self.zone_blocks - zone.view.live);
             self.update_offer(id);

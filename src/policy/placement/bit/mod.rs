@@ -59,7 +59,7 @@ impl Placement for Bit {
         let class = self.sweep_class().filter(|_| sweeping && run.file.pin.is_none());
         let (class, life) = class.map_or_else(|| self.class(run, context, 0.0), |c| (c, None));
         self.use_class(class).written += u64::from(run.blocks);
-        Placed { class, state: context.pack(), note: 0.0, life }
+        Placed { class, state: context.pack(), update_estimate: 0.0, life }
     }
 
     fn gc_write(&mut self, run: &Run, stamp: Stamp, victim: &ZoneView) -> Placed {
@@ -70,7 +70,7 @@ impl Placement for Bit {
         if let Some(source) = self.traffic.get_mut(usize::from(victim.class.0)) {
             source.copied_out += u64::from(run.blocks);
         }
-        Placed { class, state: stamp.state, note: 0.0, life }
+        Placed { class, state: stamp.state, update_estimate: 0.0, life }
     }
 
     fn collecting(&mut self, victim: &ZoneView, now: Clock) {
