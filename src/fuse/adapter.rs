@@ -246,7 +246,8 @@ impl Filesystem for Adapter {
             let (number, flags) = Server::open(self, ino(node), &caller, flags.0);
             if let Handle { writable: true, own: false, .. } = number.into() {
                 self.hints.opened(ino(node), None);
-                self.writers_changed(ino(node));
+                // The kernel may have attributes that last for longer than a written file's.
+                self.cache.expire_attributes(ino(node));
             }
             reply.opened(number, flags)
         })

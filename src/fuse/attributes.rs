@@ -16,11 +16,9 @@ use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, Ino};
 use crate::volume::{Attr, SetAttr};
 
-/// Every change passes through the kernel, so what it has cached never goes stale.
+/// Every change passes through the kernel, so what it has cached never goes stale. A file that is open
+/// for writing is the exception.
 pub const TTL: Duration = Duration::from_secs(24 * 3600);
-/// The exception is a file's count of blocks: cached writes change it without the kernel asking
-/// again. So the attributes of a file that is being written expire sooner.
-const WRITTEN_TTL: Duration = Duration::from_secs(1);
 
 impl Server {
     /// The attributes for the kernel to cache, and for how long.
@@ -31,16 +29,11 @@ impl Server {
         }
         // The file may have dirty pages, and `tar --sparse` takes one without blocks for a hole.
         shown.blocks = shown.blocks.max(BLOCK_BYTES / 512);
-        match self.space.mode() {
-            Mode::Caching | Mode::Uncached => (WRITTEN_TTL, shown),
-            mode => {
-                if shows_false_setuid(mode) {
-                    shown.perm |= libc::S_ISUID as u16;
-                }
-                // With expired attributes, each write begins with a request for them.
-                (Duration::ZERO, shown)
-            }
+        if shows_false_setuid(self.space.mode()) {
+            shown.perm |= libc::S_ISUID as u16;
         }
+        // Once the attributes have expired, a write begins with a request for them.
+        (self.space.time_without_asking(), shown)
     }
 
     /// Answers a request for attributes. `handle` is set if a read, a write or a seek caused it.

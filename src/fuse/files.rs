@@ -67,10 +67,9 @@ impl Server {
         (number, answer)
     }
 
-    /// Called when an existing file has been opened for writing, or its last writer has gone. What
-    /// the kernel is told of a file depends on whether it has writers, so its cached attributes are
-    /// then out of date.
-    pub fn writers_changed(&self, ino: Ino) {
+    /// What the kernel is told of a file depends on whether it has writers, so its cached attributes
+    /// may be out of date once the last has gone.
+    fn last_writer_closed(&self, ino: Ino) {
         let has_no_blocks = || self.volume.attr(ino).is_ok_and(|attr| attr.allocated == 0);
         if !matches!(self.space.mode(), Mode::Caching | Mode::Uncached) || has_no_blocks() {
             self.cache.expire_attributes(ino);
@@ -83,7 +82,7 @@ impl Server {
             self.space.observe();
             if !self.handles.has_writers(ino) {
                 self.hints.closed(ino);
-                self.writers_changed(ino);
+                self.last_writer_closed(ino);
             }
         }
     }

@@ -28,6 +28,14 @@ fn calls_each(mount: &Mount<'_>, times: u64, work: impl FnMut(u64)) -> f64 {
     (total(mount, "io", "syscr") - before) as f64 / times as f64
 }
 
+/// Keeps the machine from reclaiming a file's cached pages. The mount can still invalidate them.
+fn while_locked_in_memory<T>(path: &std::path::Path, work: impl FnOnce() -> T) -> T {
+    // SAFETY: nothing reads the mapping.
+    let mapping = unsafe { memmap2::Mmap::map(&File::open(path).unwrap()) }.unwrap();
+    mapping.lock().unwrap();
+    work()
+}
+
 #[test]
 fn operations_cost_few_requests_and_cached_ones_none() {
     let scratch = Scratch::formatted("--size 512M");
@@ -64,7 +72,9 @@ fn operations_cost_few_requests_and_cached_ones_none() {
         (
             "reopening and reading 64 MiB",
             5.0,
-            calls_each(&mount, 4, |_| drop(fs::read(mount.path("large")))),
+            while_locked_in_memory(&mount.path("large"), || {
+                calls_each(&mount, 4, |_| drop(fs::read(mount.path("large"))))
+            }),
         ),
         ("an unlink", 4.0, calls_each(&mount, 500, |n| fs::remove_file(small(n)).unwrap())),
     ] {

@@ -5,6 +5,7 @@ use std::io::{Seek, SeekFrom, Write};
 use std::num::NonZeroUsize;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::process::{Command, Stdio};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -221,10 +222,14 @@ fn writers_that_are_killed_on_a_full_volume_leave_no_damage() {
     leave(&scratch, 3 * MIB);
     let job = "--name=j --directory=mnt --thread --numjobs=4 --size=8m --bs=1m --rw=write \
                --fallocate=none --ioengine=libaio --continue_on_error=write --time_based --runtime=9";
-    sh(
-        &scratch,
-        &format!("for _ in 1 2 3 4; do timeout -s KILL 0.6 fio {job} >/dev/null || true; done"),
-    );
+    for _ in 0..4 {
+        let refused = scratch.status().refused_writes;
+        let mut fio = Command::new("fio");
+        fio.args(job.split_whitespace()).current_dir(scratch.path(""));
+        let mut fio = fio.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        wait_until("a write is refused", || scratch.status().refused_writes > refused);
+        fio.kill().and_then(|()| fio.wait()).unwrap();
+    }
     mount.unmount();
     let status = scratch.status();
     assert!(
@@ -331,4 +336,29 @@ fn with_nowriteback_a_store_that_does_not_fit_is_a_signal_as_on_ext4() {
     assert!(printed.contains("signal=7"), "{printed}");
     mount.unmount();
     assert_eq!(scratch.status().dropped_bytes, 0);
+}
+
+/// The kernel looks at a thread's dirty pages only every so many, and then only at one file system.
+#[test]
+fn a_thread_that_takes_turns_with_another_file_system_is_refused_like_any_other() {
+    for (round, piece) in [100_000, 65_536, 4096, 1 << 20].repeat(2).into_iter().enumerate() {
+        let scratch = Scratch::formatted("--size 96M");
+        let mount = scratch.mount();
+        // Half of the rounds write to a file whose attributes the kernel has had for a while.
+        if round >= 4 {
+            fs::write(mount.path("f"), [1; 9000]).unwrap();
+            fs::metadata(mount.path("f")).unwrap();
+        }
+        let mut file = File::options().create(true).append(true).open(mount.path("f")).unwrap();
+        let (mut other, data) =
+            (tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), vec![7; piece]);
+        let mut accepted = if round >= 4 { 9000 } else { 0 };
+        while let Ok(length) = file.write(&data) {
+            accepted += length as u64;
+            assert!(accepted < 96 << 20, "the volume accepted more than it holds");
+            other.write_all(&data).unwrap();
+        }
+        file.sync_all().unwrap();
+        assert_eq!((file.metadata().unwrap().len(), scratch.status().dropped_bytes), (accepted, 0));
+    }
 }

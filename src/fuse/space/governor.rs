@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::allowance::Allowance;
 use super::outcome::Refusal;
 use super::state::{Method, Mode, Task};
 use super::turns::Turns;
@@ -115,7 +116,9 @@ impl Space {
         let may_begin = |task: &Task| {
             !matches!(task, Task::Resume(_)) || inner.turns.values().all(Turns::is_idle)
         };
+        let renews = inner.allowance.awaits_write_back && inner.state.mode == Mode::Caching;
         let task = inner.state.task(writes_wait).filter(may_begin);
+        let task = task.or(renews.then_some(Task::WriteBack));
         let is_due = |since: &Instant| since.elapsed() >= FORGET_DELAY;
         let dropped: Vec<_> =
             inner.dropped.iter().filter(|(_, since)| is_due(since)).map(|(&ino, _)| ino).collect();
@@ -131,6 +134,9 @@ impl Space {
             let mut inner = space.inner.lock();
             if let Some((task, method)) = task.zip(method) {
                 inner.state.end_task(task, method);
+                if renews {
+                    inner.allowance = Allowance::none();
+                }
                 space.forget_unneeded(&mut inner);
                 space.update(&mut inner);
             }

@@ -4,6 +4,7 @@
 //! that. This file holds back the requests that must wait meanwhile. They keep no thread, because
 //! the write-back that they wait for needs the threads.
 
+mod allowance;
 mod dirty_limit;
 mod governor;
 mod outcome;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
+use self::allowance::Allowance;
 use self::dirty_limit::DirtyLimit;
 pub use self::outcome::Fsync;
 use self::state::State;
@@ -71,6 +73,7 @@ enum SetuidMark {
 struct Inner {
     state: State,
     dirty_limit: DirtyLimit,
+    allowance: Allowance,
     /// The bytes that requests are about to take.
     claimed: u64,
     waiting: Vec<Waiting>,
@@ -91,6 +94,9 @@ pub struct Space {
     pub sync: RwLock<SyncOptions>,
     /// A copy of the state's mode, for the many requests that need nothing else.
     mode: RwLock<Mode>,
+    /// A copy of the end of the allowance, likewise.
+    allowance_end: RwLock<Instant>,
+    cores: u64,
     written_back: AtomicU64,
     /// Taken before any of the volume's locks.
     inner: Mutex<Inner>,
@@ -126,6 +132,7 @@ impl Space {
         let inner = Inner {
             state: State::new(mode, dirty_limit.limits),
             dirty_limit,
+            allowance: Allowance::none(),
             claimed: 0,
             waiting: Vec::new(),
             turns: HashMap::new(),
@@ -140,6 +147,8 @@ impl Space {
             is_nosuid: !options.suid,
             sync: RwLock::new(options.sync),
             mode: RwLock::new(mode),
+            allowance_end: RwLock::new(Instant::now()),
+            cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64),
             written_back: 0.into(),
             inner: Mutex::new(inner),
             wake_governor: Condvar::new(),
@@ -151,6 +160,35 @@ impl Space {
 
     pub fn mode(&self) -> Mode {
         *self.mode.read()
+    }
+
+    /// For how long the kernel may keep the attributes of a file that is open for writing.
+    pub fn time_without_asking(&self) -> Duration {
+        let left = || self.allowance_end.read().saturating_duration_since(Instant::now());
+        match self.mode() {
+            Mode::Uncached => return allowance::LONGEST,
+            Mode::Caching if left().is_zero() => drop(self.may_cache(&mut self.inner.lock())),
+            Mode::Caching => {}
+            _ => return Duration::ZERO,
+        }
+        left()
+    }
+
+    /// Renews the allowance if it has ended or no longer fits, and returns whether there is one.
+    fn may_cache(&self, inner: &mut Inner) -> bool {
+        let (room, has_ended) = (self.update(inner), inner.allowance.end <= Instant::now());
+        if has_ended || !inner.allowance.fits(room) {
+            let threads = self.cores.min(self.handles.writer_threads() as u64);
+            inner.allowance.renew(room, threads, allowance::machine_dirty_bytes);
+            *self.allowance_end.write() = inner.allowance.end;
+            if !has_ended {
+                self.expire_writers();
+            }
+        }
+        if inner.allowance.awaits_write_back {
+            self.wake_governor.notify_one();
+        }
+        !inner.allowance.awaits_write_back
     }
 
     /// Whether the kernel's `sync` flag is set for the sake of a nearly full volume.
@@ -254,7 +292,10 @@ impl Space {
         answer: impl FnOnce(Result<()>) + Send + 'static,
     ) {
         let call = match self.mode() {
-            Mode::Caching | Mode::Uncached => return answer(Ok(())),
+            Mode::Uncached => return answer(Ok(())),
+            Mode::Caching if !may_begin_write || !self.time_without_asking().is_zero() => {
+                return answer(Ok(()));
+            }
             Mode::WritingThrough(Method::FalseSetuid | Method::None) => Call::Unknown,
             _ if may_begin_write => caller.call(ino),
             _ => Call::Unknown,
@@ -288,7 +329,11 @@ impl Space {
         match want {
             Want::Space(_) => {
                 let room = self.update(inner);
-                inner.state.may_take_space(room).then_some(Ok(()))
+                let is_cached =
+                    inner.state.mode == Mode::Caching && self.handles.writer_threads() > 0;
+                let fits = inner.state.may_take_space(room)
+                    && (!is_cached || inner.allowance.fits(room) || self.may_cache(inner));
+                fits.then_some(Ok(()))
             }
             Want::Attributes(ino) => {
                 let is_marking =
@@ -303,6 +348,7 @@ impl Space {
             Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {
+                    Mode::Caching => self.may_cache(inner).then_some(Ok(())),
                     Mode::Draining | Mode::Resuming(_) => None,
                     Mode::Closing => Some(Err(Error::ReadOnly)),
                     Mode::WritingThrough(Method::SyncFlag) => {

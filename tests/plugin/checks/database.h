@@ -58,7 +58,9 @@ COMMAND(options) {
 }
 
 COMMAND(mapped_tables) {
-  for (TableFactory* factory : {NewPlainTableFactory(), NewCuckooTableFactory()}) {
+  PlainTableOptions without_prefixes;
+  without_prefixes.hash_table_ratio = 0;
+  for (TableFactory* factory : {NewPlainTableFactory(without_prefixes), NewCuckooTableFactory()}) {
     Options options = setup.SmallDatabase();
     options.table_factory.reset(factory);
     options.allow_mmap_reads = true;
