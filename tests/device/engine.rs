@@ -153,6 +153,28 @@ fn the_pool_writes_four_zones_at_once() {
 }
 
 #[test]
+fn a_full_queue_holds_changes_back_until_it_has_room_and_not_until_it_is_empty() {
+    let (gates, device) = gated(&SimDevice::new(limited(8, 8192, 4), Media::Zoned));
+    let (queue, mut threads) = (Queue::new(device), Vec::new());
+    queue.start_pool(&mut threads).unwrap();
+    gates.writes.set_shut(true);
+    for (zone, blocks) in [(0, 6144), (1, 256)] {
+        queue.append(ZoneId(zone).at(0), Block::zeroed_vec(blocks).into());
+        gates.writes.await_held(1 + zone as usize);
+    }
+    thread::scope(|scope| {
+        let change = scope.spawn(|| queue.limit_backlog().unwrap());
+        thread::sleep(Duration::from_millis(50));
+        assert!(!change.is_finished());
+        gates.writes.let_through(1);
+    });
+    gates.writes.set_shut(false);
+    queue.drain().unwrap();
+    queue.stop_pool();
+    threads.into_iter().for_each(|thread| thread.join().unwrap());
+}
+
+#[test]
 fn chains_run_in_a_seeded_order_that_keeps_the_active_limit() {
     let order = |seed| {
         let device = SimDevice::new(limited(12, 16, 3), Media::Zoned);

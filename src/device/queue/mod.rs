@@ -246,7 +246,12 @@ impl Queue {
     /// Bounds the memory of writes that no [`Queue::throttle`] follows.
     pub fn limit_backlog(&self) -> io::Result<()> {
         let mut behind = self.lanes.iter().filter(|lane| lane.unwritten() > DEVICE_BACKLOG);
-        behind.try_for_each(|lane| self.drain_member(lane.member.tier))
+        // Waiting for all commands would leave each zone idle until the slowest had caught up.
+        behind.try_for_each(|lane| {
+            lane.run_while(|_, chain| {
+                lane.unwritten() > DEVICE_BACKLOG && chain.unwritten_blocks() > 0
+            })
+        })
     }
 
     /// Returns once a zone has no more than a batch of writes waiting.
