@@ -38,7 +38,8 @@ fn while_locked_in_memory<T>(path: &std::path::Path, work: impl FnOnce() -> T) -
 
 #[test]
 fn operations_cost_few_requests_and_cached_ones_none() {
-    let scratch = Scratch::formatted("--size 512M");
+    // With less than 8 GiB free, a written file's attributes expire sooner, and counts would follow the clock.
+    let scratch = Scratch::formatted("--size 16G");
     let mount = scratch.mount_with("nolinger");
     let (mut log, mut large) =
         (File::create(mount.path("log")).unwrap(), File::create(mount.path("large")).unwrap());

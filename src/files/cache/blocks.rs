@@ -100,11 +100,6 @@ impl BlockCache {
         })
     }
 
-    /// Whether a block could be added without evicting another.
-    pub fn has_room_for(&self, ino: Ino, block: u64) -> bool {
-        self.shard(ino, block).lock().len() + RUN_BLOCKS as usize <= self.shard_blocks
-    }
-
     /// The first of `blocks` that is not cached.
     pub fn first_missing(&self, ino: Ino, blocks: Range<u64>) -> Option<u64> {
         self.runs(ino, blocks).find_map(|(shard, mut run)| {

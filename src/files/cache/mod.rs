@@ -21,9 +21,6 @@ use crate::volume::{Bytes, Volume};
 const MAX_FETCH_BLOCKS: u64 = 256;
 /// A read that is at least this long is taken for part of a scan.
 const LONG_READ_BYTES: usize = 256 << 10;
-/// Until the cache is full, a miss fetches the aligned groups of this many blocks around it. A drive
-/// takes little longer for those, and a cache that starts empty with each process warms sooner.
-const WARMING_BLOCKS: u64 = 8;
 
 /// Reads one file through the cache.
 pub struct CachedReader<'a> {
@@ -46,8 +43,9 @@ impl CachedReader<'_> {
         let mut done = hit.length;
         while done < buffer.len() {
             let position = offset + done as u64;
-            let (start, fetched) = self.fetch(position / BLOCK_BYTES..end)?;
-            let bytes = fetched.as_slice().get((position - start) as usize..).unwrap_or_default();
+            let fetched = self.fetch(position / BLOCK_BYTES..end)?;
+            let bytes =
+                fetched.as_slice().get((position % BLOCK_BYTES) as usize..).unwrap_or_default();
             let length = bytes.len().min(buffer.len() - done);
             if length == 0 {
                 break;
@@ -90,23 +88,16 @@ impl CachedReader<'_> {
         (self.cache.speculative_blocks() / 8).min(MAX_FETCH_BLOCKS)
     }
 
-    /// Reads the first of the `missing` blocks or more, and returns their offset and their bytes.
-    fn fetch(&self, missing: Range<u64>) -> Result<(u64, Bytes)> {
+    /// Reads the first of the `missing` blocks or more.
+    fn fetch(&self, missing: Range<u64>) -> Result<Bytes> {
         let Range { start, end } = missing;
         let needed = start..end.min(start + MAX_FETCH_BLOCKS);
-        let has_room = self.cache.has_room_for(self.ino, start);
-        let blocks =
-            self.scans.lock().plan_fetch(start, self.most_ahead(), |window| match window {
-                Some(window) => start..needed.end.max(start + window),
-                None if end - start < WARMING_BLOCKS && has_room => {
-                    start - start % WARMING_BLOCKS..end.next_multiple_of(WARMING_BLOCKS)
-                }
-                None => needed.clone(),
-            });
+        let choose = |window: Option<u64>| start..needed.end.max(start + window.unwrap_or(0));
+        let blocks = self.scans.lock().plan_fetch(start, self.most_ahead(), choose);
         match self.load(blocks.clone()) {
-            // Damage in the blocks around a read must not fail it.
-            Err(_) if blocks != needed => Ok((start * BLOCK_BYTES, self.load(needed)?)),
-            loaded => Ok((blocks.start * BLOCK_BYTES, loaded?)),
+            // Damage in the blocks after a read must not fail it.
+            Err(_) if blocks != needed => self.load(needed),
+            loaded => loaded,
         }
     }
 

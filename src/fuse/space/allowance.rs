@@ -5,6 +5,8 @@
 //! it for good. The attributes of files that are open for writing therefore expire before the room
 //! could be used up, and the next write waits for new ones.
 
+use std::fs::File;
+use std::io::Read;
 use std::time::{Duration, Instant};
 
 /// More than one thread can put into the page cache in a second.
@@ -59,7 +61,11 @@ impl Allowance {
 
 /// What all file systems together have yet to store. The kernel tells no mount's own share.
 pub fn machine_dirty_bytes() -> u64 {
-    let Ok(counts) = std::fs::read_to_string("/proc/vmstat") else { return u64::MAX };
+    // A buffer that holds all of it saves system calls.
+    let mut counts = String::with_capacity(16 << 10);
+    if File::open("/proc/vmstat").and_then(|mut file| file.read_to_string(&mut counts)).is_err() {
+        return u64::MAX;
+    }
     let pages = |line: &str| match line.split_once(' ')? {
         ("nr_dirty" | "nr_writeback" | "nr_writeback_temp", pages) => pages.parse::<u64>().ok(),
         _ => None,
