@@ -2,18 +2,15 @@
 //! by side.
 
 use std::ops::Range;
-use std::sync::OnceLock;
 
 use parking_lot::Mutex;
-use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
+use super::helpers::{HELPERS, Helpers};
 use crate::error::Result;
 use crate::units::BLOCK_BYTES;
 
 /// Neighbouring reads are joined into one of at most this length.
 const MAX_JOINED_BYTES: u64 = 1 << 20;
-/// The threads that help the callers of all batches.
-const HELPERS: usize = 4;
 
 /// One read of a batch: see [`File::read_batch`](super::File::read_batch).
 #[derive(Debug)]
@@ -88,38 +85,22 @@ impl Run<'_, '_> {
     }
 }
 
-/// Its threads start with the first batch that needs them. Without them, callers do all the reads.
-#[derive(Default)]
-pub struct BatchReader(OnceLock<Option<ThreadPool>>);
-
-impl BatchReader {
-    pub fn without_threads() -> BatchReader {
-        BatchReader(None.into())
-    }
-
-    fn pool(&self) -> Option<&ThreadPool> {
-        let builder =
-            || ThreadPoolBuilder::new().num_threads(HELPERS).thread_name(|_| "zonal-read".into());
-        self.0.get_or_init(|| builder().build().ok()).as_ref()
-    }
-
-    pub fn read(
-        &self,
-        requests: &mut [ReadRequest<'_>],
-        is_cached: impl Fn(Range<u64>) -> bool,
-        read_at: impl Fn(u64, &mut [u8]) -> Result<usize> + Sync,
-    ) {
-        let (cached, slow): (Vec<_>, Vec<_>) =
-            runs(requests).into_iter().partition(|run| is_cached(run.bytes.clone()));
-        let helpers = slow.len().saturating_sub(1).min(HELPERS);
-        let left = Mutex::new(slow.into_iter().chain(cached));
-        let work = || std::iter::from_fn(|| left.lock().next()).for_each(|run| run.read(&read_at));
-        match (helpers > 0).then(|| self.pool()).flatten() {
-            Some(pool) => pool.in_place_scope(|scope| {
-                (0..helpers).for_each(|_| scope.spawn(|_| work()));
-                work();
-            }),
-            None => work(),
-        }
+pub fn read(
+    requests: &mut [ReadRequest<'_>],
+    helpers: &Helpers,
+    is_cached: impl Fn(Range<u64>) -> bool,
+    read_at: impl Fn(u64, &mut [u8]) -> Result<usize> + Sync,
+) {
+    let (cached, slow): (Vec<_>, Vec<_>) =
+        runs(requests).into_iter().partition(|run| is_cached(run.bytes.clone()));
+    let wanted = slow.len().saturating_sub(1).min(HELPERS);
+    let left = Mutex::new(slow.into_iter().chain(cached));
+    let work = || std::iter::from_fn(|| left.lock().next()).for_each(|run| run.read(&read_at));
+    match (wanted > 0).then(|| helpers.pool()).flatten() {
+        Some(pool) => pool.in_place_scope(|scope| {
+            (0..wanted).for_each(|_| scope.spawn(|_| work()));
+            work();
+        }),
+        None => work(),
     }
 }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use nix::unistd::{AccessFlags, access};
 
 use super::appends::OpenFiles;
-use super::batch::BatchReader;
 use super::cache::BlockCache;
+use super::helpers::Helpers;
 use super::staging::Staging;
 use crate::error::{Error, Result};
 use crate::stage::MAX_RING_BYTES;
@@ -32,7 +32,7 @@ impl Default for Embedding {
         Embedding {
             data_cache_bytes: usable_memory() / CACHE_DIVISOR,
             stage_directory: run_time_directory(),
-            stage_bytes: 16 << 20,
+            stage_bytes: 32 << 20,
         }
     }
 }
@@ -84,17 +84,13 @@ impl Default for Usage {
 pub struct Shared {
     pub staging: Option<Staging>,
     pub open: Arc<OpenFiles>,
-    pub batch_reader: BatchReader,
+    pub helpers: Helpers,
 }
 
 impl Shared {
     pub fn new(volume: Volume, cache: Option<BlockCache>) -> Shared {
-        let batch_reader = if volume.is_seeded() {
-            BatchReader::without_threads()
-        } else {
-            BatchReader::default()
-        };
-        Shared { staging: None, open: Arc::new(OpenFiles::new(volume, cache)), batch_reader }
+        let helpers = if volume.is_seeded() { Helpers::none() } else { Helpers::default() };
+        Shared { staging: None, open: Arc::new(OpenFiles::new(volume, cache)), helpers }
     }
 
     pub fn embedded(volume: Volume, embedding: &Embedding) -> Result<Shared> {

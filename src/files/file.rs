@@ -6,11 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
-
 use super::appends::{OpenFile, Written};
-use super::batch::ReadRequest;
-use super::cache::{CachedReader, Scans};
+use super::batch::{self, ReadRequest};
+use super::cached_reads::{CachedReader, ReadHistory};
 use super::embedding::{Shared, Usage};
 use super::read_ahead::ReadAhead;
 use crate::error::{Error, Result};
@@ -57,7 +55,7 @@ pub struct File {
     usage: Usage,
     /// Only a draft has any.
     has_uncommitted_changes: AtomicBool,
-    scans: Mutex<Scans>,
+    history: ReadHistory,
     position: u64,
     read_ahead: ReadAhead,
 }
@@ -69,7 +67,7 @@ impl File {
             shared,
             usage: Usage::default(),
             has_uncommitted_changes: false.into(),
-            scans: Mutex::default(),
+            history: ReadHistory::default(),
             position: 0,
             read_ahead: ReadAhead::default(),
         })
@@ -102,17 +100,17 @@ impl File {
 
     fn cached_reader(&self) -> Option<CachedReader<'_>> {
         let cache = self.shared.open.cache.as_ref().filter(|_| self.usage.caches_reads)?;
-        let (volume, rewriting) = (&self.shared.open.volume, &self.file.rewriting);
-        Some(CachedReader { cache, volume, ino: self.ino(), rewriting, scans: &self.scans })
+        let Shared { open, helpers, .. } = &*self.shared;
+        Some(CachedReader { cache, open, file: &self.file, history: &self.history, helpers })
     }
 
     /// Does several reads, and gives each its own result. Neighbours share a read of the device,
     /// and the others run side by side.
     pub fn read_batch(&self, requests: &mut [ReadRequest<'_>]) {
         let is_cached = |bytes| self.cached_reader().is_some_and(|reader| reader.is_cached(bytes));
-        self.shared
-            .batch_reader
-            .read(requests, is_cached, |offset, buffer| self.read_at(offset, buffer));
+        batch::read(requests, &self.shared.helpers, is_cached, |offset, buffer| {
+            self.read_at(offset, buffer)
+        });
     }
 
     /// The first offset from `offset` on that has data, or a hole: see [`Volume::seek`](crate::Volume::seek).
@@ -268,6 +266,7 @@ impl io::Seek for File {
 
 impl Drop for File {
     fn drop(&mut self) {
+        self.history.in_flight.await_all();
         self.shared.open.remove_handle(&self.file);
     }
 }

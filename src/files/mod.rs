@@ -6,13 +6,15 @@
 //! 2. the stage;
 //! 3. a file's buffer;
 //! 4. a file's `rewriting`;
-//! 5. a handle's scans, or one shard of the cache.
+//! 5. a handle's scans, and then its reads in flight; or one shard of the cache.
 
 mod appends;
 mod batch;
 mod cache;
+mod cached_reads;
 mod embedding;
 mod file;
+mod helpers;
 mod paths;
 mod read_ahead;
 mod staging;

@@ -123,3 +123,40 @@ fn a_reader_never_sees_a_block_that_is_older_than_an_overwrite_that_has_returned
         }
     });
 }
+
+#[test]
+fn scans_and_batches_that_share_a_handle_with_the_helpers_read_the_right_bytes() {
+    let (device, bytes) =
+        (sim::formatted(sim::geometry(128, 256), Media::Zoned), noise(1, 24 * MIB));
+    let stage = tempfile::tempdir().unwrap();
+    let embedding = Embedding {
+        data_cache_bytes: 8 << 20,
+        stage_directory: stage.path().into(),
+        ..Embedding::default()
+    };
+    let files = Files::embed(sim::open(&device, &zonal::Options::default()), &embedding).unwrap();
+    let cached = Cached { device, files, _stage: stage };
+    let table = cached.table("table", &bytes, false);
+    let before = cached.device.counts().blocks_read;
+    cached.device_reads(&table, &bytes, (0..24 * MIB).step_by(3000));
+    let blocks_read = (cached.device.counts().blocks_read - before) as usize;
+    assert!(blocks_read * 4096 < 25 * MIB, "a scan of 24 MiB read {blocks_read} blocks");
+
+    std::thread::scope(|scope| {
+        for first in [0, 100_000, 8 * MIB] {
+            let (cached, table, bytes) = (&cached, &table, &bytes);
+            scope.spawn(move || cached.device_reads(table, bytes, (first..24 * MIB).step_by(3000)));
+        }
+        for start in (0..20 * MIB).step_by(50_000) {
+            let mut buffers = [[0; 5000]; 8];
+            let spread = (start as u64..).step_by(300_000).zip(&mut buffers);
+            let mut batch: Vec<_> =
+                spread.map(|(offset, buffer)| zonal::ReadRequest::new(offset, buffer)).collect();
+            table.read_batch(&mut batch);
+            assert!(
+                batch.iter().all(|read| read.result.is_ok()
+                    && *read.buffer == bytes[read.offset as usize..][..5000])
+            );
+        }
+    });
+}

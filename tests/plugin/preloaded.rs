@@ -141,6 +141,6 @@ fn the_data_cache_takes_no_more_memory_than_its_bound() {
         output_of(&scratch, &script).parse::<i64>().unwrap() >> 10
     };
     let growth = peak_mebibytes("64M") - peak_mebibytes("8M");
-    // The last huge page, and the rounding above.
+    // The program's own memory varies a little, and the figures are rounded.
     assert!((48..=56 + 3).contains(&growth), "56 MiB more cache took {growth} MiB");
 }

@@ -1,5 +1,5 @@
 //! The memory of the data cache: one mapping, handed out a block at a time. The kernel gives it
-//! pages only as they are used, and huge ones where it can.
+//! pages only as they are used.
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -10,6 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::units::{BLOCK_SIZE, Block};
+
+/// This many frames get their pages in one call, which is quicker than a fault for each.
+const POPULATED_FRAMES: usize = 64;
 
 pub struct Frames {
     map: MmapRaw,
@@ -28,7 +31,7 @@ impl Frames {
     pub fn new(count: usize) -> io::Result<Frames> {
         let map = MmapOptions::new().len(count * BLOCK_SIZE).no_reserve_swap().map_anon()?;
         // None of this advice is needed for correctness.
-        for advice in [Advice::HugePage, Advice::DontFork, Advice::DontDump] {
+        for advice in [Advice::DontFork, Advice::DontDump] {
             let _ = map.advise(advice);
         }
         Ok(Frames { map: map.into(), taken: 0.into() })
@@ -42,6 +45,10 @@ impl Frames {
     pub unsafe fn take(&self) -> Frame {
         let index = self.taken.fetch_add(1, Relaxed);
         assert!(index < self.map.len() / BLOCK_SIZE);
+        if index.is_multiple_of(POPULATED_FRAMES) {
+            let length = (POPULATED_FRAMES * BLOCK_SIZE).min(self.map.len() - index * BLOCK_SIZE);
+            let _ = self.map.advise_range(Advice::PopulateWrite, index * BLOCK_SIZE, length);
+        }
         let block = self.map.as_mut_ptr().cast::<Block>().wrapping_add(index);
         Frame { block: NonNull::new(block).expect("a mapping is not at address 0") }
     }
