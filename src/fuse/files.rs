@@ -172,8 +172,10 @@ impl Server {
             self.drop_privileges(ino, drops_privileges.then_some(&caller))?;
         }
         // After a short O_DIRECT write, the kernel would set the file's size as if all had been
-        // written.
-        let length = if flags & libc::O_DIRECT != 0 {
+        // written, and after a failed one it truncates the file. With `nowriteback` it asks for the
+        // size instead, and does not truncate.
+        let is_uncached = handle.direct && self.space.mode() == Mode::Uncached;
+        let length = if flags & libc::O_DIRECT != 0 && !is_uncached {
             self.volume.write(ino, offset, data).map(|()| data.len())?
         } else {
             self.volume.write_prefix(ino, offset, data, WriteMode::PLAIN)?

@@ -362,3 +362,18 @@ fn a_thread_that_takes_turns_with_another_file_system_is_refused_like_any_other(
         assert_eq!((file.metadata().unwrap().len(), scratch.status().dropped_bytes), (accepted, 0));
     }
 }
+
+#[test]
+fn a_direct_write_that_fits_only_in_part_lengthens_the_file_by_what_it_reports() {
+    for options in ["writeback", "nowriteback"] {
+        let scratch = Scratch::formatted("--size 64M");
+        let mount = scratch.mount_with(options);
+        let mut file = create(&mount, "f", libc::O_DIRECT);
+        leave(&scratch, 600 * KIB);
+        let data = zonal::units::Block::zeroed_vec(256);
+        let reported = file.write(zonal::units::Block::bytes(&data)).unwrap_or(0);
+        assert_eq!(file.seek(SeekFrom::End(0)).unwrap(), reported as u64, "{options}");
+        drop(file);
+        assert_stored(&scratch, mount, "f", &vec![0; reported]);
+    }
+}
