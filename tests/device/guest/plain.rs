@@ -53,12 +53,14 @@ pub fn a_full_host_is_an_error_and_not_a_signal(tested: &mut PathMedium) {
 
 /// A child commits under strict seccomp, where any call but read, write or exit is fatal.
 pub fn dax_commits_make_no_system_call(tested: &mut PathMedium) {
-    let (device, zone, data) = (tested.open_empty(), ZoneId(4), pattern(1, 64));
-    // The first write allocates the zone in a sparse image.
-    device.append(zone.at(0), &[&data[..1]]).unwrap();
+    let (zone, data) = (ZoneId(4), pattern(1, 64));
     // SAFETY: this process has one thread.
     match unsafe { fork() }.unwrap() {
         ForkResult::Child => {
+            // A child does not inherit the device's mapping.
+            let device = tested.open_empty();
+            // The first write allocates the zone in a sparse image.
+            device.append(zone.at(0), &[&data[..1]]).unwrap();
             // SAFETY: the request takes no pointer.
             let confined = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_STRICT) };
             let committed = (1..).zip(data[1..].chunks(1)).all(|(offset, block)| {
@@ -71,7 +73,6 @@ pub fn dax_commits_make_no_system_call(tested: &mut PathMedium) {
             assert_eq!(waitpid(child, None).unwrap(), WaitStatus::Exited(child, 0));
         }
     }
-    drop(device);
     tested.backend = Some(Backend::File);
     assert!(read(&*tested.open(), zone.at(0), 64) == data);
 }
