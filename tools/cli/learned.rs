@@ -13,7 +13,9 @@ pub fn print(learned: &Learned) -> Result<()> {
     if learned.kinds.is_empty() {
         return Ok(());
     }
-    output::line("\nA life or a wait is what users write to the volume in that time.")?;
+    output::line(
+        "\nLifetimes and waits are measured in bytes written to the volume, not in seconds.",
+    )?;
     let head = ["KIND", "THREAD", "HINT", "WRITTEN", "DEAD", "PREDICTED LIFE", "OBSERVED LIFE"];
     output::table(head, 3, learned.kinds.iter().take(MAX_KINDS).map(kind))?;
     if let more @ 1.. = learned.kinds.len().saturating_sub(MAX_KINDS) {
