@@ -1,6 +1,7 @@
 //! The quantities that every layer shares, as types so that they cannot be mixed.
 
 use std::fmt;
+use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
@@ -104,6 +105,11 @@ pub struct Lsn(pub u64);
 /// The number of blocks that `bytes` touch, from a block boundary.
 pub fn blocks_for(bytes: u64) -> u64 {
     bytes.div_ceil(BLOCK_BYTES)
+}
+
+/// The blocks that a range of bytes touches.
+pub(crate) fn blocks_touched(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_BYTES..blocks_for(bytes.end)
 }
 
 /// The bytes in a number of blocks, or `u64::MAX` if there are more.

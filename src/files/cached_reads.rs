@@ -13,7 +13,7 @@ use super::appends::{OpenFile, OpenFiles};
 use super::cache::{BlockCache, InFlight, Scans};
 use super::helpers::Helpers;
 use crate::error::Result;
-use crate::units::BLOCK_BYTES;
+use crate::units::{BLOCK_BYTES, blocks_touched};
 use crate::volume::Bytes;
 
 /// The most that is read from the device at once.
@@ -98,8 +98,7 @@ impl CachedReader<'_> {
     }
 
     pub fn is_cached(&self, bytes: Range<u64>) -> bool {
-        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
-        self.cache.first_missing(self.file.ino, blocks).is_none()
+        self.cache.first_missing(self.file.ino, blocks_touched(&bytes)).is_none()
     }
 
     /// Brings a range into the cache, as far as speculative blocks have room there.

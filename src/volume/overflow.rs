@@ -4,14 +4,14 @@
 
 use std::ops::Range;
 
-use super::write::{checked_range, touched};
+use super::write::checked_range;
 use super::{Volume, WriteMode};
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::format::op::{Extent, Op};
 use crate::meta::allocator::Need;
 use crate::meta::store::Store;
-use crate::units::{BLOCK_BYTES, Ino, blocks_for};
+use crate::units::{BLOCK_BYTES, Ino, blocks_for, blocks_touched};
 
 /// The budget allows one extent for each block of capacity, but dropped blocks have extents and
 /// take no capacity. Once the extents outnumber the blocks by this many, all holes of a file are
@@ -54,7 +54,8 @@ impl Volume {
 
     /// How much of the free space a write to this range of a file would take.
     pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
-        let runs = self.core.store.frozen_inode(ino)?.uncharged(ino, touched(&bytes))?.into_iter();
+        let runs =
+            self.core.store.frozen_inode(ino)?.uncharged(ino, blocks_touched(&bytes))?.into_iter();
         Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
     }
 
@@ -116,7 +117,7 @@ impl Volume {
     ) -> Result<Option<Range<u64>>> {
         let store = self.core.store.lock();
         let mut free = free_blocks(&store, mode.overdraft);
-        for run in store.namespace().uncharged(ino, touched(bytes))? {
+        for run in store.namespace().uncharged(ino, blocks_touched(bytes))? {
             if run.end - run.start > free {
                 let start = ((run.start + free) * BLOCK_BYTES).max(bytes.start);
                 return Ok(Some(start..bytes.end.min(run.end * BLOCK_BYTES)));
@@ -146,7 +147,7 @@ impl Volume {
         let size = store.namespace().file(ino)?.record.size.max(bytes.end);
         let totals = store.namespace().totals();
         let too_scattered = totals.extents > totals.blocks + SPARE_EXTENTS;
-        let blocks = if too_scattered { 0..blocks_for(size) } else { touched(&bytes) };
+        let blocks = if too_scattered { 0..blocks_for(size) } else { blocks_touched(&bytes) };
         let holes = store.namespace().holes(ino, blocks)?;
         for hole in holes {
             for start in hole.clone().step_by(u32::MAX as usize) {

@@ -16,7 +16,7 @@ use crate::meta::FileBlocks;
 use crate::meta::allocator::Need;
 use crate::meta::namespace::Namespace;
 use crate::meta::transaction::Transaction;
-use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for};
+use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for, blocks_touched};
 
 /// The most blocks that are written in one transaction.
 const PIECE_BLOCKS: u32 = 256;
@@ -41,27 +41,25 @@ pub enum Allocate {
     PunchHole,
 }
 
-/// How a write differs from [`Volume::write`].
+/// What a write may do.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct WriteMode {
     /// Whether it sets the file's times.
     pub touch: bool,
     /// Whether it may go beyond the volume's capacity.
     pub overdraft: bool,
+    /// Whether it must be as atomic as [`Volume::write`] promises. If not, it goes to a slow device in
+    /// short pieces while programs call fsync, which has to wait for the piece under way.
+    pub atomic: bool,
 }
 
 impl WriteMode {
-    pub(crate) const PLAIN: WriteMode = WriteMode { touch: true, overdraft: false };
+    pub(crate) const PLAIN: WriteMode = WriteMode { touch: true, overdraft: false, atomic: false };
 }
 
 pub(super) fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
     end.map(|end| offset..end).ok_or(Error::FileTooLarge)
-}
-
-/// The blocks that a range of bytes touches.
-pub(super) fn touched(bytes: &Range<u64>) -> Range<u64> {
-    bytes.start / BLOCK_BYTES..blocks_for(bytes.end)
 }
 
 /// What it takes to map every block of `range` anew.
@@ -79,7 +77,7 @@ impl Volume {
     /// Writes to a file, extending it if need be. A write is atomic in a crash if it touches at most
     /// 256 blocks and no more than a zone holds. If a longer one fails, a prefix has been written.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        self.write_at(ino, offset, data, WriteMode::PLAIN)
+        self.write_at(ino, offset, data, WriteMode { atomic: true, ..WriteMode::PLAIN })
     }
 
     pub(crate) fn write_at(
@@ -90,12 +88,12 @@ impl Volume {
         mode: WriteMode,
     ) -> Result<()> {
         let (core, range) = (&self.core, checked_range(offset, data.len() as u64)?);
-        let piece_bytes = u64::from(PIECE_BLOCKS.min(core.layout.data_blocks)) * BLOCK_BYTES;
         let mut start = range.start;
         if data.is_empty() {
             return core.begin()?.namespace().file(ino).map(drop);
         }
         while start < range.end {
+            let piece_bytes = u64::from(core.piece_blocks(mode)) * BLOCK_BYTES;
             let end = range.end.min(start - start % BLOCK_BYTES + piece_bytes);
             core.write_piece(
                 ino,
@@ -121,7 +119,7 @@ impl Volume {
         };
         let _file = core.file_lock(ino).write();
         let edges = if zero { core.zeroed_edges(ino, bytes.clone())? } else { Vec::new() };
-        let reserved = if reserve { touched(&bytes) } else { 0..0 };
+        let reserved = if reserve { blocks_touched(&bytes) } else { 0..0 };
         // The file's lock keeps its holes as they are, so they are found without the store's.
         let file = core.store.frozen_inode(ino)?;
         let need = need_to_fill(&file, ino, reserved.clone())?;
@@ -148,10 +146,16 @@ impl Volume {
 }
 
 impl Core {
+    fn piece_blocks(&self, mode: WriteMode) -> u32 {
+        let should_be_quick = !mode.atomic && self.committer.expects_sync();
+        let blocks = if should_be_quick { self.queue.quick_write_blocks() } else { PIECE_BLOCKS };
+        blocks.min(PIECE_BLOCKS).min(self.layout.data_blocks)
+    }
+
     fn write_piece(&self, ino: Ino, offset: u64, data: &[u8], mode: WriteMode) -> Result<()> {
-        let WriteMode { touch, overdraft } = mode;
+        let WriteMode { touch, overdraft, .. } = mode;
         let end = offset + data.len() as u64;
-        let range = touched(&(offset..end));
+        let range = blocks_touched(&(offset..end));
         let (head, tail) = ((offset % BLOCK_BYTES) as usize, (end % BLOCK_BYTES) as usize);
         let urgent = self.committer.grant_urgency(range.end - range.start);
         self.cleaner.pace_writer(range.end - range.start, urgent, self)?;

@@ -7,11 +7,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::time::Instant;
 
 use super::chain::{Action, Chain, Ticket};
 use super::latch::Latch;
 use super::parked::Parked;
 use super::schedule::Schedule;
+use super::speed::ZoneSpeed;
 use crate::counters::{Counter, Counters};
 use crate::device::{DeviceError, Member, ZonedDevice};
 use crate::sync::{self, Condvar, Mutex, MutexGuard};
@@ -27,6 +29,7 @@ pub(super) struct Shared {
     pub counters: Arc<Counters>,
     pub next_ticket: AtomicU64,
     pub latch: Latch,
+    pub speed: ZoneSpeed,
 }
 
 pub(super) struct State {
@@ -255,7 +258,10 @@ impl Lane {
         match action {
             Action::Append { offset, parts } => {
                 let parts: Vec<_> = parts.iter().map(|part| part.blocks()).collect();
-                device.append(zone.at(offset), &parts)
+                let (blocks, start) = (parts.iter().map(|part| part.len()).sum(), Instant::now());
+                device.append(zone.at(offset), &parts)?;
+                self.shared.speed.record(blocks, start.elapsed());
+                Ok(())
             }
             Action::Reset => device.reset(zone),
             Action::Finish => device.finish(zone),

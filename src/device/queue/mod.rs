@@ -15,6 +15,7 @@ mod lane;
 mod latch;
 mod parked;
 mod schedule;
+mod speed;
 
 use std::io;
 use std::ops::Range;
@@ -26,6 +27,7 @@ use self::chain::{Action, Chain};
 pub use self::chain::{Ticket, WRITE_BATCH};
 use self::lane::{Lane, Shared};
 use self::latch::Latch;
+use self::speed::ZoneSpeed;
 use super::{DeviceError, Tier, ZonedDevice};
 use crate::counters::{Counter, Counters};
 use crate::sync::{self, JoinHandle};
@@ -56,6 +58,7 @@ impl Queue {
             counters: counters.clone(),
             next_ticket: 0.into(),
             latch: Latch::new(counters.clone()),
+            speed: ZoneSpeed::new(),
         });
         let lanes = members.into_iter().map(|member| Lane::new(member, shared.clone()).into());
         Queue { counters, lanes: lanes.collect(), shared }
@@ -113,6 +116,11 @@ impl Queue {
     /// The blocks that wait for a member or are being written to it.
     pub fn unwritten(&self, tier: Tier) -> usize {
         self.lanes.get(tier as usize).map_or(0, |lane| lane.unwritten())
+    }
+
+    /// The most blocks that one zone takes within a few milliseconds.
+    pub fn quick_write_blocks(&self) -> u32 {
+        self.shared.speed.quick_write_blocks()
     }
 
     /// The ticket that the next command will get.
@@ -276,6 +284,12 @@ impl Queue {
         let end = self.next_ticket();
         self.drain_member(tier)?;
         self.lanes[tier as usize].flush(end)
+    }
+
+    /// Returns once the device has the writes before `end` that commits depend on.
+    pub fn complete(&self, end: Ticket) -> io::Result<()> {
+        let wanted = |_: &ZoneId, chain: &Chain| chain.has_committed(&(0..end));
+        self.lanes.iter().try_for_each(|lane| lane.complete(wanted))
     }
 
     /// Returns once the writes before `end` that commits depend on are durable, and all that has

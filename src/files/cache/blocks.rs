@@ -13,7 +13,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::frames::Frames;
 use super::shard::{GROUP_BLOCKS, GroupId, SPECULATIVE_DIVISOR, Shard};
-use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino};
+use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_touched};
 
 /// What each block counts for against the bound, as if it were alone in its group.
 const BYTES_PER_BLOCK: u64 = BLOCK_BYTES + 256;
@@ -25,10 +25,6 @@ pub struct Hit {
     pub length: usize,
     /// False if any block was speculative or missing.
     pub is_all_requested: bool,
-}
-
-fn touched(bytes: Range<u64>) -> Range<u64> {
-    bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
 }
 
 pub struct BlockCache {
@@ -84,7 +80,7 @@ impl BlockCache {
         let mut hit = Hit { length: 0, is_all_requested: true };
         let mut skip = (offset % BLOCK_BYTES) as usize;
         let bytes = offset..offset.saturating_add(buffer.len() as u64);
-        for (shard, id, blocks) in self.groups(ino, touched(bytes)) {
+        for (shard, id, blocks) in self.groups(ino, blocks_touched(&bytes)) {
             let mut shard = shard.lock();
             for block in blocks {
                 let found = shard.read(id, block);
@@ -100,7 +96,7 @@ impl BlockCache {
 
     /// Makes the cached blocks that a range of a file's bytes touches requested ones.
     pub fn request(&self, ino: Ino, bytes: Range<u64>) {
-        self.groups(ino, touched(bytes))
+        self.groups(ino, blocks_touched(&bytes))
             .for_each(|(shard, id, blocks)| shard.lock().request(id, blocks));
     }
 
@@ -121,7 +117,7 @@ impl BlockCache {
 
     /// Drops the blocks that a range of a file's bytes touches.
     pub fn forget(&self, ino: Ino, bytes: Range<u64>) {
-        let blocks = touched(bytes);
+        let blocks = blocks_touched(&bytes);
         if blocks.end.saturating_sub(blocks.start) <= self.blocks() {
             return self
                 .groups(ino, blocks)

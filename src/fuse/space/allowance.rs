@@ -45,11 +45,11 @@ impl Allowance {
             dirty_bytes = dirty_bytes.min(machine_dirty_bytes());
         }
         let awaits_write_back = self.awaits_write_back || dirty_bytes > room / 8 * 7;
-        let rate = (threads.max(1) * BYTES_PER_THREAD_SECOND) as f64;
+        let rate = threads.max(1) * BYTES_PER_THREAD_SECOND;
         // Half is left for requests that take space at once.
         let allowed_bytes = if awaits_write_back { 0 } else { (room - dirty_bytes) / 2 };
-        let length = Duration::from_secs_f64(allowed_bytes as f64 / rate).min(LONGEST);
-        let allowed_bytes = allowed_bytes.min((rate * LONGEST.as_secs_f64()) as u64);
+        let allowed_bytes = allowed_bytes.min(rate * LONGEST.as_secs());
+        let length = Duration::from_secs_f64(allowed_bytes as f64 / rate as f64);
         *self = Allowance {
             end: Instant::now() + length,
             dirty_bytes,

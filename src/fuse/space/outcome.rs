@@ -75,7 +75,8 @@ impl Space {
         let (refused_from, can_refuse) = turns.unwrap_or_default();
         let kept_end = refused_from.map_or(pages.end, |from| from.clamp(offset, pages.end));
         // With its writeback cache the kernel sets the times, and sends them itself.
-        let mode = WriteMode { touch: self.mode() == Mode::Uncached, overdraft: !can_refuse };
+        let touch = self.mode() == Mode::Uncached;
+        let mode = WriteMode { touch, overdraft: !can_refuse, ..WriteMode::PLAIN };
         let kept = &data[..(kept_end - offset) as usize];
         let left_out = match self.volume.write_what_fits(ino, offset, kept, mode) {
             // A volume that has lost zones may have no room even for an overwrite.

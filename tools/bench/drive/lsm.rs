@@ -16,7 +16,7 @@ const LEVELS: [(u8, u64); 4] = [(3, 4), (3, 16), (4, 64), (5, 200)];
 pub fn finishes() -> Result<()> {
     for synced in [false, true] {
         let rig = Rig::new(14)?;
-        let (volume, mut rng) = (&rig.volume, fastrand::Rng::with_seed(1));
+        let (volume, mut rng) = (rig.volume(), fastrand::Rng::with_seed(1));
         let replace = |name: &str, hint| -> Result<Ino> {
             if volume.lookup(Ino::ROOT, name.as_bytes()).is_ok() {
                 volume.unlink(Ino::ROOT, name.as_bytes())?;

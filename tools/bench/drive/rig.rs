@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use zonal::device::Geometry;
-use zonal::{FileKind, FormatOptions, Ino, NewInode, Options, Volume};
+use zonal::{FileKind, Files, FormatOptions, Ino, NewInode, Options, Volume};
 
 use crate::model::Drive;
 
@@ -14,7 +14,7 @@ pub static DATA: [u8; MIB as usize] = [7; MIB as usize];
 
 pub struct Rig {
     pub drive: Arc<Drive>,
-    pub volume: Volume,
+    pub files: Files,
 }
 
 impl Rig {
@@ -33,12 +33,17 @@ impl Rig {
             max_active,
         });
         Volume::format_device(drive.clone(), &FormatOptions::default())?;
-        Ok(Rig { volume: Volume::open_device(drive.clone(), &Options::default())?, drive })
+        let files = Files::new(Volume::open_device(drive.clone(), &Options::default())?);
+        Ok(Rig { files, drive })
+    }
+
+    pub fn volume(&self) -> &Volume {
+        self.files.volume()
     }
 
     /// Runs `work` with the drive at its modelled speed.
     pub fn at_drive_speed<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.volume.sync()?;
+        self.files.sync()?;
         self.drive.sleeps.store(true, Relaxed);
         let result = work();
         self.drive.sleeps.store(false, Relaxed);

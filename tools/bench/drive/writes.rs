@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use zonal::{Ino, Volume, XattrMode};
+use zonal::{Ino, OpenMode, Volume, XattrMode};
 
 use crate::model::DRIVE_RATE;
 use crate::rig::{DATA, MIB, Rig, create, fill, in_parallel};
@@ -28,39 +28,39 @@ fn fill_to(volume: &Volume, files: &[Ino], percent: u64) -> Result<u64> {
     Ok(each * MIB)
 }
 
-/// Overwrites each file at random from a thread of its own, until `done`.
+/// Overwrites each of the pinned files at random from a thread of its own, until `done`.
 fn overwrite(
-    volume: &Volume,
-    files: &[Ino],
+    rig: &Rig,
     (file_bytes, write_bytes): (u64, u64),
     done: impl Fn() -> bool + Sync,
 ) -> Result<()> {
-    let writer = |&file: &Ino| {
-        let mut rng = fastrand::Rng::with_seed(file.0 + volume.status().user_bytes);
+    let writer = |name: &str| {
+        let file = rig.files.open(name, OpenMode::Existing)?;
+        let mut rng = fastrand::Rng::with_seed(file.ino().0 + rig.volume().status().user_bytes);
         while !done() {
             let offset = rng.u64(..file_bytes / write_bytes) * write_bytes;
-            volume.write(file, offset, &DATA[..write_bytes as usize])?;
+            file.write_at(offset, &DATA[..write_bytes as usize])?;
         }
         Ok(())
     };
-    in_parallel(files, writer).map(drop)
+    in_parallel(LIFETIMES, writer).map(drop)
 }
 
 /// Overwrites until GC has settled, which takes about twice the volume's capacity.
-fn age(rig: &Rig, files: &[Ino], sizes: (u64, u64)) -> Result<()> {
+fn age(rig: &Rig, sizes: (u64, u64)) -> Result<()> {
     let written = || rig.drive.written_bytes.load(Relaxed);
-    let enough = written() + 2 * rig.volume.status().capacity_bytes;
-    overwrite(&rig.volume, files, sizes, || written() >= enough)
+    let enough = written() + 2 * rig.volume().status().capacity_bytes;
+    overwrite(rig, sizes, || written() >= enough)
 }
 
 pub fn classes() -> Result<()> {
     let rate = |zone_mib, count: usize| {
         let rig = Rig::with_zones_of(zone_mib, 14)?;
-        let files = pinned_files(&rig.volume)?;
+        let files = pinned_files(rig.volume())?;
         rig.at_drive_speed(|| {
             let start = Instant::now();
-            in_parallel(&files[..count], |&file| fill(&rig.volume, file, 64))?;
-            rig.volume.sync()?;
+            in_parallel(&files[..count], |&file| fill(rig.volume(), file, 64))?;
+            rig.volume().sync()?;
             Ok((count as u64 * 64 * MIB) as f64 / 1e6 / start.elapsed().as_secs_f64())
         })
     };
@@ -92,18 +92,18 @@ pub fn syncs() -> Result<()> {
     // With 8 active zones, checkpoints must finish zones.
     for (active_zones, write_bytes) in [(14, 128 << 10), (14, MIB), (8, 128 << 10)] {
         let rig = Rig::new(active_zones)?;
-        let (volume, after) = (&rig.volume, |s| Instant::now() + Duration::from_secs(s));
+        let (volume, after) = (rig.volume(), |s| Instant::now() + Duration::from_secs(s));
         let (files, log) = (pinned_files(volume)?, create(volume, "log")?);
         let quiet = rig.at_drive_speed(|| synced_appends(volume, log, after(1)))?;
         let sizes = (fill_to(volume, &files, 60)?, write_bytes);
-        age(&rig, &files, sizes)?;
+        age(&rig, sizes)?;
         let (before, finished) = (volume.status(), rig.drive.finish_bytes.load(Relaxed));
         let busy = rig.at_drive_speed(|| {
             let end = after(6);
             let times = in_parallel(0..3, |role| {
                 match role {
                     0 => return synced_appends(volume, log, end),
-                    1 => overwrite(volume, &files, sizes, || Instant::now() >= end)?,
+                    1 => overwrite(&rig, sizes, || Instant::now() >= end)?,
                     _ => (0..2).try_for_each(|_| {
                         std::thread::sleep(Duration::from_secs(1));
                         volume.checkpoint()
@@ -139,10 +139,10 @@ pub fn overwrites() -> Result<()> {
 
 fn overwrites_on_zones_of(zone_mib: u32) -> Result<()> {
     let rig = Rig::with_zones_of(zone_mib, 14)?;
-    let (volume, drive) = (&rig.volume, &rig.drive);
+    let (volume, drive) = (rig.volume(), &rig.drive);
     let files = pinned_files(volume)?;
     let sizes = (fill_to(volume, &files, 85)?, 128 << 10);
-    age(&rig, &files, sizes)?;
+    age(&rig, sizes)?;
     let totals = || {
         let (read, written) = (drive.read_bytes.load(Relaxed), drive.written_bytes.load(Relaxed));
         let status = volume.status();
@@ -150,7 +150,7 @@ fn overwrites_on_zones_of(zone_mib: u32) -> Result<()> {
     };
     let [read, written, user, copied] = rig.at_drive_speed(|| {
         let (before, start) = (totals(), Instant::now());
-        overwrite(volume, &files, sizes, || start.elapsed().as_secs() >= 6)?;
+        overwrite(&rig, sizes, || start.elapsed().as_secs() >= 6)?;
         let (after, seconds) = (totals(), start.elapsed().as_secs_f64());
         Ok([0, 1, 2, 3].map(|n| (after[n] - before[n]) as f64 / 1e6 / seconds))
     })?;
