@@ -1,5 +1,5 @@
-//! A *stage* is a mapped file, outside the volume, with a copy of the appends that are not durable
-//! yet. It outlives a killed process, as the page cache would, but not a restart of the machine.
+//! A *stage* is a mapped file, outside the volume, with a copy of the appends that the device lacks.
+//! It outlives a killed process, as the page cache would, but not a restart of the machine.
 //!
 //! The file is a header and a ring of records. Invariant: the ring holds only whole records between
 //! its tail and its head, because the head moves after a record's last byte has been copied.

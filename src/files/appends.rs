@@ -45,7 +45,7 @@ pub struct OpenFile {
     pub rewriting: RwLock<()>,
     /// Whether what is appended goes into the cache too.
     pub caches_appends: AtomicBool,
-    /// The offset up to which appends are known to be staged or durable.
+    /// The offset up to which appends are known to be staged or on the device.
     pub safe_end: Mutex<Option<u64>>,
     is_staged: AtomicBool,
 }

@@ -109,7 +109,7 @@ impl Shared {
     /// Passes on the result of a change that has reached the volume, once it would survive the process.
     pub fn made_to_survive<T>(&self, result: Result<T>) -> Result<T> {
         if result.is_ok() && self.staging.is_some() {
-            self.open.volume.commit()?;
+            self.open.volume.write_out()?;
         }
         result
     }

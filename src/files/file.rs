@@ -217,7 +217,7 @@ impl File {
         Ok(())
     }
 
-    /// Drops the handle, and reports what dropping it could only log. A draft becomes durable.
+    /// Drops the handle, and reports what dropping it could only log. A draft then survives the process.
     pub fn close(self) -> Result<()> {
         self.shared.open.flush_before(&self.file, u64::MAX)?;
         if self.has_uncommitted_changes.load(SeqCst) {

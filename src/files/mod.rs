@@ -99,7 +99,7 @@ impl Files {
     }
 
     /// Makes everything durable and removes the stage, for a process that is about to exit. The
-    /// files can still be changed, and each change is then committed.
+    /// files can still be changed, and each change then goes to the device at once.
     #[doc(hidden)]
     pub fn prepare_to_exit(&self) -> Result<()> {
         let flushed = self.shared.open.flush_all();

@@ -1,10 +1,10 @@
 //! Makes each change survive the death of the process by the time that its call returns.
 //!
 //! An append is copied to the [stage](crate::stage), which costs no system call. Any other change is
-//! committed. Invariants:
-//! - An append is staged after it has been buffered. So once the staged files have been flushed and
-//!   committed, every earlier record can be released.
-//! - A file's staged appends continue its durable bytes without a gap.
+//! written to the device, which needs no flush. Invariants:
+//! - An append is staged after it has been buffered. So once the device has the staged files'
+//!   buffers, every earlier record can be released.
+//! - A file's staged appends continue its bytes on the device without a gap.
 //! - A file is not shortened while the stage has appends of it, or they would come back.
 
 use std::path::Path;
@@ -32,7 +32,7 @@ pub struct Staging {
 /// What writers and the thread share.
 struct SharedStage {
     open: Arc<OpenFiles>,
-    /// `None` once staging has stopped. Every append is committed then.
+    /// `None` once staging has stopped. Every append is written to the device then.
     stage: Mutex<Option<Stage>>,
     /// The thread drains the stage once it holds this much, which leaves writers room to go on.
     drain_bytes: u64,
@@ -68,7 +68,7 @@ impl Staging {
         let continues = written.is_append && (offset == 0 || was_safe_to == Some(offset));
         if !(continues && self.shared.stage(file, offset, data)?) {
             self.shared.open.flush_before(file, u64::MAX)?;
-            self.shared.open.volume.commit()?;
+            self.shared.open.volume.write_out()?;
         }
         *safe_end = written.is_append.then_some(offset + data.len() as u64);
         Ok(written)
@@ -89,7 +89,7 @@ impl Staging {
         self.shared.drain()?;
         resize()?;
         // Even a draft's old bytes must not come back in place of appends that are staged next.
-        self.shared.open.volume.commit()
+        self.shared.open.volume.write_out()
     }
 
     /// Makes all staged appends durable, and removes the stage. After a failure it stays, for
@@ -119,7 +119,7 @@ impl Drop for Staging {
 }
 
 impl SharedStage {
-    /// Copies an append to the stage. Returns false if it has to be committed instead.
+    /// Copies an append to the stage. Returns false if it has to be written to the device instead.
     fn stage(&self, file: &OpenFile, offset: u64, data: &[u8]) -> Result<bool> {
         if data.len() as u64 > self.drain_bytes {
             return Ok(false);
@@ -142,10 +142,10 @@ impl SharedStage {
 
     fn store_staged_files(&self) -> Result<()> {
         self.open.flush_where(OpenFile::is_staged)?;
-        self.open.volume.commit()
+        self.open.volume.write_out()
     }
 
-    /// Makes the appends that are staged now durable, and releases their records.
+    /// Gives the device the appends that are staged now, and releases their records.
     fn drain(&self) -> Result<()> {
         let head = self.stage.lock().as_ref().map(Stage::head);
         self.store_staged_files()?;

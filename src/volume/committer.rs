@@ -74,7 +74,24 @@ impl Committer {
         self.flush_until(|mark| mark.end)
     }
 
-    /// The same for a program's fsync.
+    /// Gives the device every change so far, with no flush. They then survive the process, but not
+    /// yet a power cut.
+    pub fn write_out(&self) -> Result<()> {
+        let mut store = self.store.lock();
+        if store.check_writable().is_err() {
+            drop(store);
+            // This waits for a close that is under way, or reports the failure.
+            return self.commit();
+        }
+        if store.has_pending() {
+            store.seal_commit();
+        }
+        let end = self.queue.next_ticket();
+        drop(store);
+        Ok(self.queue.complete(end)?)
+    }
+
+    /// Makes every change so far durable, for a program's fsync.
     pub fn sync(&self) -> Result<()> {
         self.sync_window_end.store(u64::MAX, Relaxed);
         self.urgent_blocks.store(0, Relaxed);

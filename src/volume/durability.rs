@@ -25,6 +25,11 @@ impl Volume {
         self.core.commit()
     }
 
+    /// Makes every change so far survive the process, which takes no flush.
+    pub(crate) fn write_out(&self) -> Result<()> {
+        self.core.committer.write_out()
+    }
+
     /// Makes everything durable and leaves the volume clean. Later changes fail; the device stays
     /// locked until the volume is dropped.
     pub fn close(&self) -> Result<()> {

@@ -224,7 +224,7 @@ fn is_gone(error: &io::Error) -> bool {
     matches!(error.kind(), NotFound | NotADirectory | InvalidData | UnexpectedEof)
 }
 
-/// Removes a stage whose appends are all durable.
+/// Removes a stage whose appends are all on the device.
 pub(crate) fn remove_stage(path: &Path) {
     if let Err(error) = fs::remove_file(path) {
         log::warn!("cannot remove the stage {path:?}, which is no longer needed: {error}");

@@ -17,14 +17,14 @@ type Contents = BTreeMap<String, Vec<u8>>;
 #[derive(Clone, Default)]
 struct Model {
     contents: Contents,
-    /// How much of each file a power cut must leave.
-    durable: BTreeMap<String, usize>,
+    /// How much of each file a power cut must leave, if it keeps the changes up to here.
+    stored: BTreeMap<String, usize>,
 }
 
 impl Model {
     fn allows_after_power_cut(&self, found: &Contents) -> bool {
         let allowed = |(name, bytes): (&String, &Vec<u8>)| {
-            self.contents[name].starts_with(bytes) && bytes.len() >= self.durable[name]
+            self.contents[name].starts_with(bytes) && bytes.len() >= self.stored[name]
         };
         found.keys().eq(self.contents.keys()) && found.iter().all(allowed)
     }
@@ -72,15 +72,15 @@ struct Workload {
 }
 
 impl Workload {
-    /// Makes one change, and checks a read of the file.
-    fn step(&mut self) {
-        let Workload { files, handles, model: Model { contents, durable }, rng } = self;
+    /// Makes one change, and checks a read of the file. Returns whether the change was a sync.
+    fn step(&mut self) -> bool {
+        let Workload { files, handles, model: Model { contents, stored }, rng } = self;
         let [name, other] = [(); 2].map(|()| format!("file-{}", rng.u8(..4)));
         let Some(bytes) = contents.get_mut(&name) else {
             files.open(&name, OpenMode::Truncate).unwrap();
-            durable.insert(name.clone(), 0);
+            stored.insert(name.clone(), 0);
             contents.insert(name, Vec::new());
-            return;
+            return false;
         };
         let open = |is_draft| {
             let mut file = files.open(&name, OpenMode::Existing).unwrap();
@@ -91,19 +91,20 @@ impl Workload {
         let longest = if rng.u8(..10) == 0 { 50_000 } else { 6000 };
         let (data, offset) = (noise(rng.u64(..), rng.usize(1..longest)), rng.usize(..=bytes.len()));
         let choice = if bytes.len() > 300_000 { 0 } else { rng.u8(..40) };
+        let mut has_synced = false;
         match choice {
             0 => {
                 files.remove_file(&name).unwrap();
                 contents.remove(&name);
-                return;
+                return false;
             }
             1 => {
                 files.rename(&name, &other).unwrap();
-                durable.insert(other.clone(), bytes.len());
+                stored.insert(other.clone(), bytes.len());
                 let bytes = contents.remove(&name).unwrap();
                 contents.insert(other.clone(), bytes);
                 handles.insert(other, file);
-                return;
+                return false;
             }
             2 | 3 => {
                 let size = offset + data.len() / 8;
@@ -114,14 +115,20 @@ impl Workload {
                 file.write_at(offset as u64, &data).unwrap();
                 bytes.splice(offset..bytes.len().min(offset + data.len()), data);
             }
-            4..=7 => file.sync().unwrap(),
+            4..=7 => {
+                file.sync().unwrap();
+                has_synced = true;
+            }
             8 => {
                 let draft = open(true);
                 draft.append(&data).unwrap();
                 draft.close().unwrap();
                 bytes.extend(data);
             }
-            9 => return file.close().unwrap(),
+            9 => {
+                file.close().unwrap();
+                return false;
+            }
             10 => file.allocate(0, 100_000, Allocate::Reserve { keep_size: true }).unwrap(),
             _ => {
                 file.append(&data).unwrap();
@@ -129,7 +136,7 @@ impl Workload {
             }
         }
         if choice <= 8 {
-            durable.insert(name.clone(), bytes.len());
+            stored.insert(name.clone(), bytes.len());
         }
         if rng.u8(..4) == 0 {
             let (start, mut found) = (rng.usize(..=bytes.len()), vec![0; rng.usize(..100_000)]);
@@ -137,6 +144,7 @@ impl Workload {
             assert!(found[..length] == bytes[start..bytes.len().min(start + found.len())]);
         }
         handles.insert(name, file);
+        has_synced
     }
 }
 
@@ -171,11 +179,13 @@ fn a_kill_loses_nothing_and_a_power_cut_nothing_synced_at_any_point() {
         let rng = fastrand::Rng::with_seed(seed);
         let mut workload =
             Workload { files, handles: BTreeMap::new(), model: Model::default(), rng };
+        let mut since_sync = vec![Model::default()];
         for step in 0..400 {
             moments.lock().unwrap().clear();
             device.record();
             let before = workload.model.clone();
-            workload.step();
+            let has_synced = workload.step();
+            since_sync.push(workload.model.clone());
             note_moment();
             let (mut recording, after) = (device.take_recording(), &workload.model);
             let moments = std::mem::take(&mut *moments.lock().unwrap());
@@ -184,8 +194,11 @@ fn a_kill_loses_nothing_and_a_power_cut_nothing_synced_at_any_point() {
             fs::rename(&live_stage, aside.path().join("live")).unwrap();
             for (index, Moment { command, stage }) in moments.iter().enumerate() {
                 let context = format!("seed {seed}, step {step}, command {command}");
-                let models =
-                    if index + 1 == moments.len() { [after, after] } else { [&before, after] };
+                let has_returned = index + 1 == moments.len();
+                let models = if has_returned { [after, after] } else { [&before, after] };
+                if has_returned && has_synced {
+                    since_sync = vec![after.clone()];
+                }
                 fs::write(&live_stage, stage).unwrap();
                 let killed = recording.reopen(*command);
                 let (shown, taken_in) = (reopened(&killed, true), reopened(&killed, false));
@@ -194,7 +207,7 @@ fn a_kill_loses_nothing_and_a_power_cut_nothing_synced_at_any_point() {
 
                 let left = reopened(&recording.power_cut(*command, step), false);
                 assert!(
-                    models.iter().any(|model| model.allows_after_power_cut(&left)),
+                    since_sync.iter().any(|model| model.allows_after_power_cut(&left)),
                     "{context}"
                 );
                 needed_the_stage += u32::from(left != taken_in);

@@ -30,11 +30,20 @@ uint32_t FlagsToWrite(const std::string& path, bool is_direct) {
   return (is_table ? ZONAL_DRAFT : 0) | (is_read_back ? ZONAL_CACHED_WRITES : 0);
 }
 
-// A change to a directory is durable when its call returns, so there is nothing left to sync.
 class Directory final : public rocksdb::FSDirectory {
  public:
-  IOStatus Fsync(const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
+  Directory(std::shared_ptr<zonal_volume> volume, std::string path)
+      : volume_(std::move(volume)), path_(std::move(path)) {}
+
+  IOStatus Fsync(const IOOptions&, IODebugContext*) override {
+    return StatusOf(zonal_sync(volume_.get()), path_);
+  }
+
   IOStatus Close(const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
+
+ private:
+  const std::shared_ptr<zonal_volume> volume_;
+  const std::string path_;
 };
 
 struct FileLock final : public rocksdb::FileLock {
@@ -99,7 +108,7 @@ class FileSystem final : public rocksdb::FileSystem {
   IOStatus NewDirectory(const std::string& path, const IOOptions&,
                         std::unique_ptr<rocksdb::FSDirectory>* result, IODebugContext*) override {
     IOStatus status = CheckIsDirectory(path);
-    *result = status.ok() ? std::make_unique<Directory>() : nullptr;
+    *result = status.ok() ? std::make_unique<Directory>(volume_, path) : nullptr;
     return status;
   }
 
@@ -309,7 +318,7 @@ class FileSystem final : public rocksdb::FileSystem {
     return status;
   }
 
-  const Handle<zonal_volume> volume_;
+  const std::shared_ptr<zonal_volume> volume_;
   const std::string uuid_;
 };
 
