@@ -62,6 +62,8 @@ pub mod meta;
 #[doc(hidden)]
 pub mod policy;
 #[doc(hidden)]
+pub mod recording;
+#[doc(hidden)]
 pub mod sync;
 #[doc(hidden)]
 pub mod units;

@@ -25,7 +25,8 @@ impl Volume {
     }
 
     /// Tells placement that the thread with this id has removed a file.
-    pub(crate) fn removed_by(&self, thread: u32) {
+    #[doc(hidden)]
+    pub fn removed_by(&self, thread: u32) {
         self.core.store.lock().placement().removed_by(thread);
     }
 

@@ -22,8 +22,31 @@ pub(super) fn check_settings(label: &[u8], reserve_percent: u8) -> Result<()> {
     Err(Error::Invalid(problem))
 }
 
+impl FormatOptions {
+    /// Whether a device has too few zones for a volume. Any other objection to it is an error.
+    #[doc(hidden)]
+    pub fn leaves_no_room(&self, geometry: Geometry) -> Result<bool> {
+        Ok(geometry.zones < 2 || has_no_room(&of_any_size(&[geometry], self)?))
+    }
+}
+
+fn has_no_room(superblock: &Superblock) -> bool {
+    Budget::new(superblock).capacity(0) < 2
+}
+
 /// The superblock for devices of these geometries, if a volume can have them.
 pub(super) fn create(geometries: &[Geometry], options: &FormatOptions) -> Result<Superblock> {
+    let superblock = of_any_size(geometries, options)?;
+    if has_no_room(&superblock) {
+        return Err(Error::invalid(format!(
+            "{} zones leave no room for data; use a larger device or smaller zones",
+            superblock.geometry().zones
+        )));
+    }
+    Ok(superblock)
+}
+
+fn of_any_size(geometries: &[Geometry], options: &FormatOptions) -> Result<Superblock> {
     for geometry in geometries {
         geometry::check(geometry)?;
         if geometry.active_limit() < MIN_ACTIVE_ZONES {
@@ -53,11 +76,5 @@ pub(super) fn create(geometries: &[Geometry], options: &FormatOptions) -> Result
     };
     geometry::check(&superblock.geometry())?;
     two_devices::check_sizes(&superblock)?;
-    if Budget::new(&superblock).capacity(0) < 2 {
-        return Err(Error::invalid(format!(
-            "{} zones leave no room for data; use a larger device or smaller zones",
-            superblock.geometry().zones
-        )));
-    }
     Ok(superblock)
 }

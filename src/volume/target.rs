@@ -138,6 +138,14 @@ pub(super) fn default_zone_size(device_bytes: u64) -> u64 {
     1 << (device_bytes / DEFAULT_ZONES).clamp(MIN_ZONE_BYTES, MAX_DEFAULT_ZONE_BYTES).ilog2()
 }
 
+impl FormatOptions {
+    /// The zones that an image of `size` bytes would get.
+    #[doc(hidden)]
+    pub fn emulated_geometry(&self, size: u64) -> Result<Geometry> {
+        emulated_geometry(size, self)
+    }
+}
+
 fn emulated_geometry(size: u64, options: &FormatOptions) -> Result<Geometry> {
     let by_capacity = options.zone_capacity.and_then(u64::checked_next_power_of_two);
     let zone_size = options.zone_size.or(by_capacity).unwrap_or(default_zone_size(size));

@@ -6,8 +6,25 @@ use crate::sources::Sources;
 
 /// The library's modules. Each may use only those after it.
 const LAYERS: &[&str] = &[
-    "cli", "fuse", "control", "files", "volume", "check", "gc", "meta", "zones", "policy",
-    "format", "error", "stage", "device", "counters", "blocks", "sync", "units",
+    "cli",
+    "fuse",
+    "control",
+    "files",
+    "volume",
+    "check",
+    "gc",
+    "meta",
+    "zones",
+    "policy",
+    "format",
+    "recording",
+    "error",
+    "stage",
+    "device",
+    "counters",
+    "blocks",
+    "sync",
+    "units",
 ];
 
 /// The files that lead back to themselves, by what they use.

@@ -1,10 +1,14 @@
-//! `zonal-lab`: the mount's placement and victim policies on block traces, and the papers' models.
+//! `zonal-lab`: the mount's policies on block traces and on recordings of programs, and the papers'
+//! models.
 
 mod commands;
+mod files;
 mod hdd;
 mod model;
 mod oracle;
+mod parallel;
 mod plot;
+mod record;
 mod reproduce;
 mod sim;
 mod synthetic;
@@ -17,10 +21,15 @@ use std::process::ExitCode;
 use clap::Parser;
 use zonal::cli::{self, output, progress};
 
-/// Compares Zonal's placement and victim policies on block traces.
+/// Compares Zonal's placement and victim policies on block traces, and predicts a program's write
+/// amplification.
 #[derive(Parser)]
 #[command(name = "zonal-lab", version)]
 enum Command {
+    /// Record what a command does to files, on any file system
+    Record(commands::record::Args),
+    /// Predict write amplification from a recording or a RocksDB LOG
+    Predict(commands::predict::Args),
     /// Simulate policies on a trace, and report their write amplification
     Sim(commands::sim::Args),
     /// Report a trace's working set, skew and lifespans
@@ -40,6 +49,10 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match cli::arguments(2) {
+        Command::Record(args) => {
+            return cli::conclude("zonal-lab", 1, commands::record::run(&args));
+        }
+        Command::Predict(args) => commands::predict::run(&args),
         Command::Sim(args) => commands::sim::run(&args),
         Command::Analyze(args) => commands::analyze::run(&args),
         Command::Gen(args) => commands::generate::run(&args),

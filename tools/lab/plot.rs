@@ -1,4 +1,8 @@
-//! A comparison of policies as an SVG bar chart, and the parts that any chart is made of.
+//! Comparisons of policies as SVG charts, and the parts that any chart is made of.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
 
 use crate::sim::Outcome;
 
@@ -50,6 +54,86 @@ pub fn bars(title: &str, subtitle: &str, outcomes: &[Outcome], victims: usize) -
         }
     }
     document(title, subtitle, height, svg)
+}
+
+/// Write amplification against fill. A point has none if the files did not fit.
+pub struct Curve {
+    pub label: String,
+    pub points: Vec<(f64, Option<f64>)>,
+}
+
+pub fn curves(title: &str, subtitle: &str, curves: &[Curve]) -> String {
+    const HEIGHT: f64 = 280.0;
+    let points = || curves.iter().flat_map(|curve| &curve.points);
+    let (fills, values) =
+        (|| points().map(|point| point.0), || points().filter_map(|point| point.1));
+    let across = ticks(fills().fold(f64::MAX, f64::min) - 0.01, fills().fold(0.0, f64::max) + 0.01);
+    let up = ticks(1.0, values().fold(1.05, f64::max));
+    let share = |ticks: &[f64], value| (value - ticks[0]) / (ticks[ticks.len() - 1] - ticks[0]);
+    let (left, bottom) = (72.0, TOP + 16.0 + HEIGHT);
+    let x = |fill| left + BARS_WIDTH * share(&across, fill);
+    let y = |value| bottom - HEIGHT * share(&up, value);
+
+    let mut svg = vec![
+        text(
+            left + BARS_WIDTH / 2.0,
+            bottom + 36.0,
+            MIDDLE,
+            "Fill: the files at their peak, over the device's size",
+        ),
+        text(16.0, TOP + 2.0, "", "Write amplification"),
+    ];
+    for &tick in &across {
+        svg.push(rect(x(tick), bottom - HEIGHT, 1.0, HEIGHT, "#dddddd"));
+        svg.push(text(x(tick), bottom + 16.0, MIDDLE, &format!("{:.0}%", 100.0 * tick)));
+    }
+    for &tick in &up {
+        svg.push(rect(left, y(tick), BARS_WIDTH, 1.0, "#dddddd"));
+        svg.push(text(left - 8.0, y(tick) + 4.0, END, &format!("{tick:.2}")));
+    }
+    let (legend, mut row) = (left + BARS_WIDTH + 24.0, bottom - HEIGHT);
+    for (curve, colour) in curves.iter().zip(COLOURS.iter().cycle()) {
+        let mut points = curve.points.clone();
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut line = String::new();
+        for (fill, value) in points {
+            let (x, y) = (x(fill), value.map_or(bottom - HEIGHT, y));
+            if value.is_some() {
+                line += &format!("{x:.1},{y:.1} ");
+                svg.push(format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="3.5" fill="{colour}"/>"#));
+            } else {
+                svg.push(text(x, y + 4.0, &format!(r#"{MIDDLE} font-size="16""#), "×"));
+            }
+        }
+        svg.push(format!(
+            r#"<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>"#
+        ));
+        svg.push(rect(legend, row, BAR - 2.0, BAR - 2.0, colour));
+        svg.push(text(legend + 18.0, row + 11.0, "", &curve.label));
+        row += BAR + 4.0;
+    }
+    if points().any(|point| point.1.is_none()) {
+        svg.push(text(legend, row + 11.0, "", "×  does not fit"));
+    }
+    document(title, subtitle, (bottom + 48.0).max(row + 24.0), svg)
+}
+
+/// A few round numbers, no closer than 0.01, that reach from `low` to `high`.
+fn ticks(low: f64, high: f64) -> Vec<f64> {
+    let steps = (-2..).flat_map(|power| [1.0, 2.0, 5.0].map(|digit| digit * 10f64.powi(power)));
+    let step = steps.take(99).find(|step| (high - low) / step <= 8.0).unwrap_or(high);
+    ((low / step).floor() as i64..=(high / step).ceil() as i64).map(|n| n as f64 * step).collect()
+}
+
+pub fn check_name(path: &Path) -> Result<()> {
+    let is_svg = path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"));
+    ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
+    Ok(())
+}
+
+pub fn save(path: &Path, svg: &str) -> Result<()> {
+    std::fs::write(path, svg)
+        .with_context(|| format!("cannot write {path:?}; give --plot another path"))
 }
 
 pub fn document(title: &str, subtitle: &str, height: f64, body: Vec<String>) -> String {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use zonal::Options;
 use zonal::policy::victim;
@@ -67,7 +67,7 @@ pub struct Args {
     plot: Option<PathBuf>,
 }
 
-fn choices(kind: &str, names: Vec<&str>) -> String {
+pub fn choices(kind: &str, names: Vec<&str>) -> String {
     format!("{kind} policies, or all: {}", names.join(", "))
 }
 
@@ -77,7 +77,7 @@ fn placement_help() -> String {
 }
 
 /// Expands `all`, and refuses what is not `valid`.
-fn resolve(
+pub fn resolve(
     given: &[String],
     kind: &str,
     known: Vec<&str>,
@@ -107,10 +107,7 @@ pub fn run(args: &Args) -> Result<()> {
     let victims = resolve(&args.victim, "victim", victim::NAMES.to_vec(), |name| {
         victim::by_name(name).is_some()
     })?;
-    if let Some(path) = &args.plot {
-        let is_svg = path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"));
-        ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
-    }
+    args.plot.as_deref().map(plot::check_name).transpose()?;
     let workload = Workload::read(&args.trace)?;
     let space = match (args.fill, args.zones) {
         (Some(fill), _) => Space::filled(fill, workload.addresses.len(), args.zone_blocks),
@@ -157,8 +154,7 @@ pub fn run(args: &Args) -> Result<()> {
             if name == "-" { "a trace" } else { &name }
         );
         let svg = plot::bars(&title, &describe(&config, &workload), &outcomes, victims.len());
-        std::fs::write(path, svg)
-            .with_context(|| format!("cannot write {path:?}; give --plot another path"))?;
+        plot::save(path, &svg)?;
     }
     Ok(())
 }

@@ -6,15 +6,14 @@ mod policies;
 mod tally;
 mod zones;
 
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use crate::progress;
 use crate::workload::Workload;
+use crate::{parallel, progress};
 pub use job::{Config, Job, Space};
 use log::Log;
 pub use policies::placement_names;
@@ -40,29 +39,7 @@ pub struct Outcome {
 /// Runs `jobs` on all cores, and gives their outcomes in order.
 pub fn run_all(workload: &Workload, jobs: &[Job]) -> Result<Vec<Outcome>> {
     let bar = progress::bar("simulating", Some(workload.writes * jobs.len() as u64));
-    let next = AtomicUsize::new(0);
-    let work = || {
-        let mut done = Vec::new();
-        loop {
-            let index = next.fetch_add(1, Ordering::Relaxed);
-            let Some(job) = jobs.get(index) else { return done };
-            let outcome = run(workload, job, &bar);
-            if outcome.is_err() {
-                next.store(jobs.len(), Ordering::Relaxed);
-            }
-            done.push((index, outcome));
-        }
-    };
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let mut done: Vec<_> = std::thread::scope(|scope| {
-        let workers: Vec<_> = (0..cores.min(jobs.len())).map(|_| scope.spawn(work)).collect();
-        workers
-            .into_iter()
-            .flat_map(|worker| worker.join().expect("a simulation panicked"))
-            .collect()
-    });
-    done.sort_by_key(|(index, _)| *index);
-    done.into_iter().map(|(_, outcome)| outcome).collect()
+    parallel::map(jobs, |job| run(workload, job, &bar))
 }
 
 fn run(workload: &Workload, job: &Job, bar: &ProgressBar) -> Result<Outcome> {

@@ -10,7 +10,7 @@ mod iolog;
 mod parser;
 mod reader;
 mod request;
-mod source;
+pub mod source;
 mod summary;
 mod table;
 mod titles;

@@ -39,12 +39,24 @@ pub struct Lines<'a> {
     line: Vec<u8>,
     number: u64,
     after_carriage_return: bool,
+    has_line_end: bool,
 }
 
 impl<'a> Lines<'a> {
     pub fn new(text: Input<'a>) -> Lines<'a> {
         let input = BufReader::with_capacity(BUFFER_BYTES, text);
-        Lines { input, line: Vec::new(), number: 0, after_carriage_return: false }
+        Lines {
+            input,
+            line: Vec::new(),
+            number: 0,
+            after_carriage_return: false,
+            has_line_end: true,
+        }
+    }
+
+    /// Whether the line that was read last had one. Only a file's last line may not.
+    pub fn has_line_end(&self) -> bool {
+        self.has_line_end
     }
 
     /// The next line and its number, from 1.
@@ -60,6 +72,7 @@ impl<'a> Lines<'a> {
                 if self.line.is_empty() {
                     return Ok(None);
                 }
+                self.has_line_end = false;
                 break;
             }
             if std::mem::take(&mut self.after_carriage_return) && buffer[0] == b'\n' {
