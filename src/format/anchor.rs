@@ -69,7 +69,7 @@ pub struct Superblock {
     pub label: ByteBuf,
     /// Seconds since 1970.
     pub created: i64,
-    /// The share of the data zones that is kept from users, as room for GC.
+    /// The share of the data zones that is kept from users, as room for GC and for open zones.
     pub reserve_percent: u8,
     /// The most data zones that are open at once, on all devices.
     pub streams: u8,

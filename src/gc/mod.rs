@@ -23,6 +23,7 @@ use crate::meta::transaction::Transaction;
 use crate::policy::ZoneView;
 use crate::policy::victim::{Victim, adaptive_cutoff};
 use crate::units::Clock;
+use crate::zones::budget::GC_FLOOR;
 use crate::zones::frozen::FrozenZones;
 use crate::zones::table::{Health, ZoneTable};
 
@@ -156,9 +157,15 @@ impl Collector {
         if let Some(id) = zones.stranded().find(|&id| zones[id].health == Health::Good) {
             return Some(zones.view(id));
         }
+        let is_cornered = store.room().spare(0) + zones.dead_zones() as i64 <= GC_FLOOR;
         let (pages, now, zones) = (zones.layout.pages(), store.now(), FrozenZones::of(zones));
         drop(store);
         let views: Vec<_> = zones.collectable().filter(|zone| zone.live < zone.blocks).collect();
+        if is_cornered {
+            // A crash wastes the room that uncommitted copies took. With only the last spare zone
+            // left to copy into, GC takes the victim that needs the least of it.
+            return views.into_iter().min_by_key(|zone| zone.live);
+        }
         let victim = self.choose(&views, now)?;
         if self.read_ahead.has_threads() {
             let count = WINDOW.div_ceil(pages as usize).min(MOST_RUNNERS_UP);

@@ -111,6 +111,11 @@ impl<'a> Transaction<'a> {
         self.placer().relocate(blocks, from, victim)
     }
 
+    /// Seals an open zone for GC to empty, and returns false if none is worth it.
+    pub fn seal_early(&mut self) -> bool {
+        self.placer().seal_early()
+    }
+
     /// Marks an extent that a file still has as lost.
     pub fn lose(&mut self, ino: Ino, extent: Extent) {
         self.0.log_loss_after_unlock(ino, extent);

@@ -119,12 +119,13 @@ impl Core {
         } else if kept > 0 {
             self.checkpoint_if(|store| store.room().zones_kept_for_past_metadata() > 0)
         } else {
-            // Capacity leaves garbage to win unless the device has lost zones. Or else a zone has
-            // died, or a checkpoint ended, since the store was looked at.
-            let store = self.store.lock();
+            // No sealed zone has garbage, so the room is in the open ones, unless the device has
+            // lost zones. Or else a zone has died, or a checkpoint ended, since the store was
+            // looked at.
+            let mut store = self.begin()?;
             let changed =
                 store.room().spare_after(need) >= need.floor() || store.zones().dead_zones() > 0;
-            if changed { Ok(()) } else { Err(Error::NoSpace) }
+            if changed || store.seal_early() { Ok(()) } else { Err(Error::NoSpace) }
         }
     }
 }

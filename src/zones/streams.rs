@@ -22,6 +22,10 @@ impl Streams {
         self.open[self.stream(class)]
     }
 
+    pub fn zones(&self) -> impl Iterator<Item = ZoneId> {
+        self.open.iter().flatten().copied()
+    }
+
     /// The open zone whose class is most like `class`.
     pub fn nearest(&self, class: Class) -> Option<ZoneId> {
         let wanted = self.stream(class);

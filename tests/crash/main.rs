@@ -9,6 +9,7 @@ mod failures;
 mod full;
 mod history;
 mod mounted;
+mod packed;
 mod races;
 mod rules;
 mod sabotage;

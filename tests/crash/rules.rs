@@ -1,6 +1,8 @@
 //! One crash test for each rule of the on-disk design.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use zonal::device::sim::{Media, Recording, SimDevice};
@@ -43,8 +45,9 @@ fn recorded(scenario: Scenario, seed: u64) -> (Recording, History) {
     let (volume, mut models) = mount(&device, &scenario.options(seed), &expected).unwrap();
     device.record();
     let writer = (models.remove(0), scenario.workload(seed, volume.space().capacity_bytes));
-    let checkpoint = |volume: &Volume, device: &SimDevice| {
-        if device.counts().flushes.is_multiple_of(13) {
+    let actions = AtomicU64::new(1);
+    let checkpoint = |volume: &Volume, _: &SimDevice| {
+        if actions.fetch_add(1, Relaxed).is_multiple_of(50) {
             volume.checkpoint().unwrap();
         }
     };

@@ -19,7 +19,20 @@ use crate::policy::placement::{FileTraits, Run, Stored};
 use crate::policy::{Class, Stamp, ZoneView};
 use crate::units::{BLOCK_BYTES, BlockAddr, Ino, ZoneId};
 use crate::zones::budget::GC_FLOOR;
+use crate::zones::streams::Streams;
 use crate::zones::table::{Health, Role};
+
+/// Who appends, which decides when a class that has no zone may open one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Appender {
+    /// Leaves [`GC_FLOOR`] zones spare.
+    User,
+    /// May take the last spare zone.
+    Gc,
+    /// GC, while it empties a zone that was sealed before it was full. It fills the open zones
+    /// before it opens another, or [`Placer::seal_early`] could go on for ever.
+    Packer,
+}
 
 /// The allocator, with the metadata that it changes and the log that records the changes.
 pub(in crate::meta) struct Placer<'a> {
@@ -52,7 +65,7 @@ impl Placer<'_> {
             if self.allocator.sort_buffer.is_enabled() {
                 self.hold_back(&classified);
             } else {
-                self.append(classified, GC_FLOOR).expect("admission left a spare zone");
+                self.append(classified, Appender::User).expect("admission left a spare zone");
             }
             start = end;
         }
@@ -89,7 +102,7 @@ impl Placer<'_> {
     /// Places all that the sort buffer holds.
     pub fn drain_sort_buffer(&mut self) {
         for blocks in self.allocator.sort_buffer.take_sorted() {
-            self.append(blocks, GC_FLOOR).expect("zones were kept for the sort buffer");
+            self.append(blocks, Appender::User).expect("zones were kept for the sort buffer");
         }
     }
 
@@ -161,20 +174,22 @@ impl Placer<'_> {
         from: BlockAddr,
         victim: &ZoneView,
     ) -> Result<()> {
+        let has_summary = self.metadata.zones[from.zone].summary.is_some();
+        let appender = if has_summary { Appender::Gc } else { Appender::Packer };
         for extent in self.metadata.still_at(blocks.ino, blocks.range(), from) {
             let range = extent.start..extent.end();
             let (run, stamp) = (run(self.metadata, blocks.ino, range.clone()), stamp(&extent));
             let placed = self.allocator.placement.gc_write(&run, stamp, victim);
             let route = self.allocator.router.gc_route(&self.room(), from.zone, stamp, &placed);
             let blocks = blocks.part(range);
-            self.append(Classified { blocks, placed, written: stamp.written, route }, 0)?;
+            self.append(Classified { blocks, placed, written: stamp.written, route }, appender)?;
             self.log.queue.counters.add(Counter::GcBytes, u64::from(extent.blocks) * BLOCK_BYTES);
         }
         Ok(())
     }
 
-    /// Appends to the class's stream, leaving at least `floor` zones spare.
-    fn append(&mut self, classified: Classified, floor: i64) -> Result<()> {
+    /// Appends to the class's stream.
+    fn append(&mut self, classified: Classified, appender: Appender) -> Result<()> {
         let Classified { blocks, placed, written, route } = classified;
         let (ino, range) = (blocks.ino, blocks.range());
         let full = self.metadata.zones.layout.data_blocks;
@@ -182,7 +197,7 @@ impl Placer<'_> {
             self.allocator.router.confirm_route(&self.room(), route, range.end - range.start);
         let mut start = range.start;
         while start < range.end {
-            let zone = self.zone_for(route, placed.class, floor)?;
+            let zone = self.zone_for(route, placed.class, appender)?;
             let at = zone.at(self.metadata.zones[zone].length);
             let length = (range.end - start).min((full - at.offset).into()) as u32;
             let place = Place::Zone(at);
@@ -209,7 +224,8 @@ impl Placer<'_> {
         let room = self.room();
         let admitted = self.log.journal().is_some() && room.shortage(Need::NOTHING).is_none();
         let route = self.allocator.router.padding_route(&room).filter(|_| admitted);
-        let Some(Ok(zone)) = route.map(|route| self.zone_for(route, Class(0), GC_FLOOR)) else {
+        let Some(Ok(zone)) = route.map(|route| self.zone_for(route, Class(0), Appender::User))
+        else {
             return false;
         };
         let zones = &self.metadata.zones;
@@ -229,12 +245,13 @@ impl Placer<'_> {
 
     /// The zone to append a class to. When zones are about to run out, classes share the open ones.
     /// A zone's worth of blocks then never takes more than the last spare zone.
-    fn zone_for(&mut self, route: Route, class: Class, floor: i64) -> Result<ZoneId> {
+    fn zone_for(&mut self, route: Route, class: Class, appender: Appender) -> Result<ZoneId> {
         if let Some(zone) = self.allocator.streams[route.0].zone(class) {
             return Ok(zone);
         }
         let route = self.allocator.router.overflow_route(&self.room(), route);
         let spare = self.room().spare(0);
+        let lacks_garbage = self.lacks_garbage_for_another_zone(spare);
         let Allocator { streams, placement, router, .. } = &mut *self.allocator;
         let own = &mut streams[route.0];
         let open = own.zone(class).or_else(|| {
@@ -245,8 +262,13 @@ impl Placer<'_> {
             return Ok(zone);
         }
         let own = &streams[route.0];
-        let nearest = [own].into_iter().chain(&*streams).find_map(|any| any.nearest(class));
-        if let Some(zone) = nearest.filter(|_| spare <= floor + 1) {
+        let floor = if appender == Appender::User { GC_FLOOR } else { 0 };
+        let shared = if spare <= floor + 1 || appender == Appender::Packer {
+            [own].into_iter().chain(&*streams).find_map(|any| any.nearest(class))
+        } else {
+            own.nearest(class).filter(|_| lacks_garbage)
+        };
+        if let Some(zone) = shared {
             return Ok(zone);
         }
         // A writer was admitted with zones to spare, so only GC can find none.
@@ -260,6 +282,37 @@ impl Placer<'_> {
         let attached = self.allocator.streams[route.0].attach(class, zone);
         assert!(attached, "the class's stream had no zone");
         Ok(zone)
+    }
+
+    fn open_zones(&self) -> impl Iterator<Item = ZoneId> {
+        self.allocator.streams.iter().flat_map(Streams::zones)
+    }
+
+    /// Whether the volume is so full that classes should share the zones that are open. What open
+    /// zones leave unwritten is missing from the garbage that GC wins. This keeps a zone of
+    /// garbage, or of spare room beyond GC's target, for each of them.
+    fn lacks_garbage_for_another_zone(&self, spare: i64) -> bool {
+        let Metadata { zones, budget, .. } = &*self.metadata;
+        let garbage = zones.garbage_zones() as i64 + zones.dead_zones() as i64;
+        garbage + spare - budget.gc_target() < self.open_zones().count() as i64
+    }
+
+    /// Seals the open zone with the fewest live blocks, so that GC can empty it into the others.
+    /// Returns false if that would win nothing.
+    ///
+    /// Each time, either garbage is won or one zone fewer is open. So it ends with a single open
+    /// zone and no garbage, which is what the volume's capacity is derived from.
+    pub fn seal_early(&mut self) -> bool {
+        let Metadata { zones, budget, .. } = &*self.metadata;
+        let Some(id) = self.open_zones().min_by_key(|&id| zones[id].live) else { return false };
+        let wins = self.open_zones().count() > 1 || zones[id].live < zones[id].length;
+        // Until the zone is empty, its owners take room in the checkpoint.
+        let can_be_emptied = zones[id].live == 0 || self.room().spare(budget.owner_bytes(1)) > 0;
+        if wins && can_be_emptied {
+            self.log.queue.finish(id);
+            self.record_seal(id, None);
+        }
+        wins && can_be_emptied
     }
 
     /// Appends the summary to a zone whose data blocks are all written.
