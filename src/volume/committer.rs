@@ -93,7 +93,10 @@ impl Committer {
 
     /// Makes every change so far durable, for a program's fsync.
     pub fn sync(&self) -> Result<()> {
-        self.sync_window_end.store(u64::MAX, Relaxed);
+        // A lone fsync, such as a table's, can take long, and later writes do not delay it.
+        if self.expects_sync() {
+            self.sync_window_end.store(u64::MAX, Relaxed);
+        }
         self.urgent_blocks.store(0, Relaxed);
         let committed = self.commit();
         self.sync_window_end.store(self.device_bytes().saturating_add(SYNC_WINDOW_BYTES), Relaxed);
@@ -110,7 +113,7 @@ impl Committer {
         self.turn.lock()
     }
 
-    /// Whether an fsync is under way or likely soon. It has to wait for all writes before it.
+    /// Whether an fsync is likely soon, going by the last. It has to wait for all writes before it.
     pub fn expects_sync(&self) -> bool {
         self.threaded && self.device_bytes() < self.sync_window_end.load(Relaxed)
     }

@@ -13,7 +13,7 @@ use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Condition, Geometry, ZonedDevice};
 use zonal::units::{Block, ZoneId};
 use zonal::volume::Allocate;
-use zonal::{Options, Volume};
+use zonal::{Files, OpenMode, Options, Volume};
 
 use crate::common::hooked::{Call, Hooked, Hooks, ZoneCommand};
 use crate::common::{noise, sim};
@@ -69,6 +69,7 @@ struct Gates {
     writes: Gate,
     resets: Gate,
     finishes: Gate,
+    flushes: Gate,
     reads_ahead: AtomicU64,
     writes_by_the_pool: AtomicU64,
 }
@@ -85,7 +86,7 @@ impl Hooks for Gates {
                 self.reads_ahead.fetch_add(1, Relaxed);
             }
             Call::Read => self.reads.pass(),
-            Call::Flush => {}
+            Call::Flush => self.flushes.pass(),
         }
         Ok(())
     }
@@ -392,6 +393,46 @@ fn writers_leave_little_for_the_next_fsync_once_a_program_syncs() {
         volume.write(file, piece * 64 * 4096, &[1; 64 * 4096]).unwrap();
         assert!(device.counts().blocks_written - before >= 64);
     }
+}
+
+#[test]
+fn a_lone_fsync_holds_no_writer_back() {
+    let (gates, hooked) = gated(&sim::formatted(limited(64, 1024, 14), Media::Zoned));
+    let volume = Volume::open_device(hooked, &one_stream()).unwrap();
+    let file = sim::new_file(&volume, "file");
+    gates.flushes.set_shut(true);
+    thread::scope(|scope| {
+        scope.spawn(|| volume.sync().unwrap());
+        gates.flushes.await_held(1);
+        gates.writes.set_shut(true);
+        volume.write(file, 0, &vec![1; 3 << 20]).unwrap();
+        gates.writes.set_shut(false);
+        gates.flushes.set_shut(false);
+    });
+}
+
+#[test]
+fn a_slow_drive_gets_long_writes_in_short_pieces_while_a_program_syncs() {
+    let device = sim::formatted(limited(64, 1024, 14), Media::Zoned);
+    let slowly = |call| {
+        if let Call::Write(_) = call {
+            thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    };
+    let hooked = Arc::new(Hooked { device: device.clone(), hooks: Arc::new(slowly) });
+    let files = Files::new(Volume::open_device(hooked, &one_stream()).unwrap());
+    let file = files.open("file", OpenMode::Create).unwrap();
+    let commands_for = |write: &dyn Fn(&[u8])| {
+        files.sync().unwrap();
+        let before = device.counts().writes;
+        write(&noise(1, 1 << 20));
+        device.counts().writes - before
+    };
+    let counts = [(); 8].map(|()| commands_for(&|data| file.write_at(0, data).unwrap()));
+    // Of the eight pieces, one that is cut by a zone's end may join its neighbour.
+    assert!(counts[7] >= 7, "{counts:?}");
+    assert!(commands_for(&|data| files.volume().write(file.ino(), 0, data).unwrap()) < 7);
 }
 
 #[test]

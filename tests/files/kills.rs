@@ -316,3 +316,19 @@ fn bytes_that_a_draft_has_cut_off_do_not_come_back_under_later_appends() {
     std::mem::forget((files, draft, file));
     assert_eq!(reopened(&device.reopen(), false)["log"], b"new");
 }
+
+#[test]
+fn outliving_the_process_takes_no_flush() {
+    let folder = tempfile::tempdir().unwrap();
+    let device = sim::formatted(sim::geometry(48, 64), Media::Zoned);
+    let files = embed(sim::open(&device, &sim::seeded(1)), folder.path());
+    let (flushes, data) = (device.counts().flushes, noise(1, 200_000));
+    let file = files.open("new", OpenMode::Create).unwrap();
+    for record in data.chunks(1000) {
+        file.append(record).unwrap();
+    }
+    files.rename("new", "log").unwrap();
+    assert_eq!(device.counts().flushes, flushes);
+    std::mem::forget((files, file));
+    assert!(reopened(&device.reopen(), false)["log"] == data);
+}

@@ -35,9 +35,10 @@ use crate::units::{BLOCK_BYTES, Block, BlockAddr, ZoneId};
 
 /// The threads that run a device's commands, unless it seeks.
 const POOL_THREADS: usize = 8;
-/// The blocks that may wait for one zone when a writer goes on.
+/// What may wait for one zone when a writer goes on: this many quick writes, or else this many blocks.
+const ZONE_BACKLOG_WRITES: usize = 16;
 const ZONE_BACKLOG: usize = 1024;
-/// The same while programs call fsync, which has to wait for them all. This includes the blocks
+/// The blocks that may wait while programs call fsync, which has to wait for them all. This includes the blocks
 /// being written.
 const SHORT_ZONE_BACKLOG: usize = 31;
 /// The blocks that may be unwritten on one device before every change waits.
@@ -243,12 +244,17 @@ impl Queue {
     pub fn throttle(&self, tickets: &Range<Ticket>, short: bool) -> io::Result<()> {
         let (backlog, most): (fn(&Chain) -> usize, _) = match short {
             true => (Chain::unwritten_blocks, SHORT_ZONE_BACKLOG),
-            false => (Chain::waiting_blocks, ZONE_BACKLOG),
+            false => (Chain::waiting_blocks, self.zone_backlog()),
         };
         let mut behind = self.lanes.iter().filter(|lane| lane.unwritten() > most);
         behind.try_for_each(|lane| {
             lane.run_while(|_, chain| chain.has_committed(tickets) && backlog(chain) > most)
         })
+    }
+
+    /// A quick device may fall further behind, so that a flush does not stop its writers.
+    fn zone_backlog(&self) -> usize {
+        ZONE_BACKLOG.max(ZONE_BACKLOG_WRITES * self.quick_write_blocks() as usize)
     }
 
     /// Bounds the memory of writes that no [`Queue::throttle`] follows.
