@@ -96,7 +96,7 @@ pub fn read(
     let wanted = slow.len().saturating_sub(1).min(HELPERS);
     let left = Mutex::new(slow.into_iter().chain(cached));
     let work = || std::iter::from_fn(|| left.lock().next()).for_each(|run| run.read(&read_at));
-    match (wanted > 0).then(|| helpers.pool()).flatten() {
+    match (wanted > 0).then(|| helpers.for_batches()).flatten() {
         Some(pool) => pool.in_place_scope(|scope| {
             (0..wanted).for_each(|_| scope.spawn(|_| work()));
             work();

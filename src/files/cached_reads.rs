@@ -38,12 +38,6 @@ pub struct CachedReader<'a> {
 }
 
 impl CachedReader<'_> {
-    /// Waits for a block that is being read ahead, and returns whether it was. A helper does not wait,
-    /// since that read may be queued behind it.
-    fn await_read_ahead(&self, block: u64) -> bool {
-        !self.helpers.is_current_thread() && self.history.in_flight.await_block(block)
-    }
-
     /// Reads what the volume has of the file. The count is short only where that ends.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let hit = self.cache.read(self.file.ino, offset, buffer);
@@ -54,7 +48,7 @@ impl CachedReader<'_> {
         let mut done = hit.length;
         while done < buffer.len() {
             let position = offset + done as u64;
-            if !self.await_read_ahead(position / BLOCK_BYTES) {
+            if !self.history.in_flight.await_block(position / BLOCK_BYTES) {
                 let fetched = self.fetch(position / BLOCK_BYTES..end)?;
                 let skip = (position % BLOCK_BYTES) as usize;
                 let bytes = fetched.as_slice().get(skip..).unwrap_or_default();
@@ -80,21 +74,16 @@ impl CachedReader<'_> {
     /// Once a scan has reached its last fetch at `block`, has a helper fetch what follows.
     fn read_ahead_of(&self, block: u64) {
         let mut scans = self.history.scans.lock();
-        let most = self.most_ahead();
-        let Some(pool) =
-            scans.has_reached_last_fetch(block, most).then(|| self.helpers.pool()).flatten()
-        else {
-            return;
-        };
-        let blocks = scans.plan_next_fetch(block, most);
+        let Some(helpers) = self.helpers.for_scans() else { return };
+        let Some(blocks) = scans.plan_next_fetch(block, self.most_ahead()) else { return };
         let flight = self.history.in_flight.begin(blocks.clone());
         let (open, file) = (self.open.clone(), self.file.clone());
-        pool.spawn(move || {
+        let _ = helpers.send(Box::new(move || {
             // The scan meets any damage again, and reports it.
             let _ = load(&open, &file, blocks);
             // The handle waits for the flight, and the volume must close with the handle.
             drop((open, file, flight));
-        });
+        }));
     }
 
     pub fn is_cached(&self, bytes: Range<u64>) -> bool {
@@ -106,7 +95,7 @@ impl CachedReader<'_> {
         let mut next = bytes.start / BLOCK_BYTES;
         let end = bytes.end.div_ceil(BLOCK_BYTES).min(next + self.cache.speculative_blocks() / 2);
         while let Some(first) = self.cache.first_missing(self.file.ino, next..end) {
-            if self.await_read_ahead(first) {
+            if self.history.in_flight.await_block(first) {
                 continue;
             }
             let choose = |window: Option<u64>| {

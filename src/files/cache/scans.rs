@@ -39,10 +39,6 @@ fn follows(earlier: &Range<u64>, later: u64, gap: u64) -> bool {
     later.checked_sub(earlier.end).is_some_and(|distance| distance <= gap)
 }
 
-fn is_full_and_has(fetch: &Range<u64>, block: u64, most: u64) -> bool {
-    fetch.contains(&block) && fetch.end - fetch.start >= most
-}
-
 #[derive(Default)]
 pub struct Scans {
     fetched_blocks: Runs,
@@ -66,21 +62,16 @@ impl Scans {
         blocks
     }
 
-    /// Whether `block` is in a scan's last fetch, and that was for `most` blocks or more. A short scan
-    /// never gets so far.
-    pub fn has_reached_last_fetch(&self, block: u64, most: u64) -> bool {
-        self.fetched_blocks
-            .0
-            .iter()
-            .any(|run| run.is_scan && is_full_and_has(&run.last, block, most))
-    }
-
-    /// Returns the blocks after that fetch, and notes that they are being fetched.
-    pub fn plan_next_fetch(&mut self, block: u64, most: u64) -> Range<u64> {
-        let last = self.fetched_blocks.take(|last| is_full_and_has(last, block, most));
-        let start = last.map_or(block, |last| last.end);
-        self.fetched_blocks.push(start..start + most, true);
-        start..start + most
+    /// If `block` is in a scan's last fetch, and that was for `most` blocks or more, returns the blocks
+    /// after it and notes that they are being fetched. A short scan never gets so far.
+    pub fn plan_next_fetch(&mut self, block: u64, most: u64) -> Option<Range<u64>> {
+        let runs = &mut self.fetched_blocks;
+        let index = runs.0.iter().position(|Run { last, is_scan }| {
+            *is_scan && last.contains(&block) && last.end - last.start >= most
+        })?;
+        let start = runs.0.remove(index).last.end;
+        runs.push(start..start + most, true);
+        Some(start..start + most)
     }
 
     /// Notes a read, and returns whether it continues an earlier one, forwards or backwards.
