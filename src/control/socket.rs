@@ -1,8 +1,11 @@
-//! Carries requests to a program that has a volume open, over a Unix socket: one for each connection.
+//! Carries requests to a program that has a volume open, over a Unix socket.
 //!
 //! The socket has an abstract name, made of the process id and the device, so there is nothing to
 //! clean up. Anyone may take or reach such a name, so each end asks the kernel who the other is. The
 //! program answers only root and its own user, and a command asks only a process that holds the device.
+//!
+//! A command keeps one connection, which has a thread. A request, its data and its answer are each
+//! sent after their length.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
@@ -11,55 +14,50 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::sync::{Arc, Weak};
+use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 use nix::sys::socket::{self, getsockopt, sockopt::PeerCredentials};
-use serde::de::DeserializeOwned;
 
-use super::Request;
+use super::{Host, MAX_DATA_BYTES, Request, Session, encode_failure};
 use crate::device::{DeviceId, holders};
 use crate::error::{Error, Result};
+use crate::units::Ino;
 
-const MAX_REQUEST_BYTES: u64 = 4096;
-/// How long the program waits for a command, which keeps other commands waiting meanwhile.
-const SERVER_PATIENCE: Duration = Duration::from_secs(2);
-/// How long a command waits for a program, which may have been stopped.
+/// How long a command waits for a quick answer from a program, which may have been stopped.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
+const THREAD_NAME: &str = "zonal-control";
 
 fn address(pid: u32, device: DeviceId) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(format!("zonal/{pid}/{device}"))
 }
 
-fn set_patience(stream: &UnixStream, patience: Duration) -> io::Result<()> {
-    stream.set_read_timeout(Some(patience))?;
-    stream.set_write_timeout(Some(patience))
+fn send(mut stream: &UnixStream, bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(&(bytes.len() as u64).to_le_bytes())?;
+    stream.write_all(bytes)
 }
 
-/// The program's end. It answers until it is dropped.
+fn receive(mut stream: &UnixStream, most_bytes: u64) -> io::Result<Vec<u8>> {
+    let (mut length, mut bytes) = ([0; 8], Vec::new());
+    stream.read_exact(&mut length)?;
+    let length = u64::from_le_bytes(length);
+    let received = stream.take(length.min(most_bytes)).read_to_end(&mut bytes)?;
+    if received as u64 == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+}
+
+/// The program's end. It answers until it is dropped, which ends every session.
 pub struct Server {
     listener: Arc<UnixListener>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Server {
-    pub fn start(
-        device: DeviceId,
-        answer: impl Fn(Request) -> Result<Vec<u8>> + Send + 'static,
-    ) -> io::Result<Server> {
+    pub fn start(device: DeviceId, host: Arc<dyn Host>) -> io::Result<Server> {
         let listener = Arc::new(UnixListener::bind_addr(&address(std::process::id(), device)?)?);
         let accepting = listener.clone();
-        let serve = move || loop {
-            match accepting.accept() {
-                // Whatever goes wrong is that one command's problem.
-                Ok((stream, _)) => drop(catch_unwind(AssertUnwindSafe(|| reply(stream, &answer)))),
-                Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
-                // The program may be out of descriptors for now.
-                Err(_) => std::thread::sleep(Duration::from_millis(100)),
-            }
-        };
-        let thread = std::thread::Builder::new().name("zonal-control".into()).spawn(serve)?;
+        let thread = Builder::new().name(THREAD_NAME.into());
+        let thread = thread.spawn(move || accept_all(&accepting, &host))?;
         Ok(Server { listener, thread: Some(thread) })
     }
 
@@ -76,56 +74,88 @@ impl Drop for Server {
     }
 }
 
-fn reply(mut stream: UnixStream, answer: impl Fn(Request) -> Result<Vec<u8>>) -> io::Result<()> {
-    set_patience(&stream, SERVER_PATIENCE)?;
-    let asker = getsockopt(&stream, PeerCredentials)?.uid();
-    if asker != 0 && asker != nix::unistd::geteuid().as_raw() {
+/// Whatever goes wrong with a connection is that one command's problem.
+fn accept_all(listener: &UnixListener, host: &Arc<dyn Host>) {
+    std::thread::scope(|scope| {
+        let mut open: Vec<Weak<UnixStream>> = Vec::new();
+        loop {
+            match listener.accept() {
+                Ok((stream, _)) if admit(&stream) => {
+                    let stream = Arc::new(stream);
+                    open.retain(|other| other.strong_count() > 0);
+                    open.push(Arc::downgrade(&stream));
+                    let _ =
+                        Builder::new().name(THREAD_NAME.into()).spawn_scoped(scope, move || {
+                            let _ =
+                                catch_unwind(AssertUnwindSafe(|| converse(&stream, host.clone())));
+                            // A forked child may have a copy of the descriptor.
+                            let _ = stream.shutdown(Shutdown::Both);
+                        });
+                }
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
+                // The program may be out of descriptors for now.
+                Err(_) => std::thread::sleep(Duration::from_millis(100)),
+            }
+        }
+        for stream in open.iter().filter_map(Weak::upgrade) {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+    });
+}
+
+/// Returns whether the other end may ask, and tells it if not.
+fn admit(stream: &UnixStream) -> bool {
+    let own = nix::unistd::geteuid().as_raw();
+    let may_ask = getsockopt(stream, PeerCredentials).is_ok_and(|it| [0, own].contains(&it.uid()));
+    if !may_ask {
         let why = "only root and the user whose program has it open may ask; use sudo";
-        return stream.write_all(&super::encode_failure(&Error::Refused(why.into())));
+        let _ = send(stream, &encode_failure(Error::Refused(why.into())));
     }
-    let mut request = Vec::new();
-    (&stream).take(MAX_REQUEST_BYTES).read_to_end(&mut request)?;
-    stream.write_all(&super::serve(&request, answer))
+    may_ask
+}
+
+/// Answers requests until the connection ends.
+fn converse(stream: &UnixStream, host: Arc<dyn Host>) -> io::Result<()> {
+    let (mut session, next) = (Session::new(host), || receive(stream, MAX_DATA_BYTES as u64));
+    loop {
+        let (request, data) = (Request::from_bytes(&next()?), next()?);
+        let answer = request.and_then(|request| session.answer(request, &data, Ino::ROOT));
+        send(stream, &answer.unwrap_or_else(encode_failure))?;
+    }
 }
 
 /// A command's end.
 pub struct Client {
     pid: u32,
-    device: DeviceId,
+    stream: UnixStream,
 }
 
 impl Client {
     /// The program that has a device open and answers requests, if there is one.
     pub fn find(path: &Path) -> Option<Client> {
         let device = DeviceId::of(&path.metadata().ok()?);
-        let mut clients = holders(path).into_iter().map(|pid| Client { pid, device });
-        clients.find(|client| client.connect().is_ok())
+        holders(path).into_iter().find_map(|pid| {
+            let stream = UnixStream::connect_addr(&address(pid, device).ok()?).ok()?;
+            // Another process may have taken the name.
+            let is_holder = getsockopt(&stream, PeerCredentials).ok()?.pid() as u32 == pid;
+            is_holder.then_some(Client { pid, stream })
+        })
     }
 
-    fn connect(&self) -> io::Result<UnixStream> {
-        let stream = UnixStream::connect_addr(&address(self.pid, self.device)?)?;
-        if getsockopt(&stream, PeerCredentials)?.pid() as u32 != self.pid {
-            return Err(io::Error::other("another process has taken the name of its socket"));
-        }
-        set_patience(&stream, CLIENT_PATIENCE).map(|()| stream)
-    }
-
-    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        let silent = |error| {
-            Error::Refused(format!(
-                "process {}, which had it open, does not answer: {error}",
-                self.pid
-            ))
-        };
-        let (mut stream, mut answer) = (self.connect().map_err(silent)?, Vec::new());
-        let sent =
-            stream.write_all(&request.to_bytes()?).and_then(|()| stream.shutdown(Shutdown::Write));
-        let received = stream.read_to_end(&mut answer);
+    /// Returns the answer, which has yet to be decoded.
+    pub fn call(&self, request: &Request, data: &[u8]) -> Result<Vec<u8>> {
+        let (Client { pid, stream }, message) = (self, request.to_bytes()?);
+        let patience = (!request.is_slow()).then_some(CLIENT_PATIENCE);
+        stream.set_read_timeout(patience)?;
+        stream.set_write_timeout(patience)?;
+        let sent = send(stream, &message).and_then(|()| send(stream, data));
         // A refusal comes without the request being read, so it counts whatever else has failed.
-        if answer.is_empty() {
-            let error = sent.and(received).err().unwrap_or(io::ErrorKind::UnexpectedEof.into());
-            return Err(silent(error));
-        }
-        super::decode(&answer)
+        receive(stream, u64::MAX).map_err(|error| {
+            // An answer that came late would be taken for that of the next request.
+            let _ = stream.shutdown(Shutdown::Both);
+            let error = sent.err().unwrap_or(error);
+            Error::Refused(format!("process {pid}, which had it open, does not answer: {error}"))
+        })
     }
 }

@@ -3,19 +3,18 @@
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::statvfs::fstatvfs;
 
 use super::file::{self, FileStorage};
 use super::pmem::{self, PmemStorage};
 use super::ruled::Ruled;
 use super::rules::Rules;
 use super::zbd::Drive;
-use super::{Access, Backend, Geometry, OpenError, ZonedDevice, blank, host, sysfs};
+use super::{Access, Backend, Geometry, OpenError, ZonedDevice, blank, host, image, sysfs};
 use crate::units::{BLOCK_BYTES, Block};
 
 enum Kind {
@@ -116,27 +115,7 @@ impl Medium {
         if !self.is_image() {
             return Err(io::Error::other("only an image file can be resized"));
         }
-        if i64::try_from(bytes).is_err() {
-            return Err(io::Error::from_raw_os_error(libc::EFBIG));
-        }
-        let reserved = if sparse || bytes == 0 { Ok(()) } else { self.reserve(bytes) };
-        if let Err(error) = reserved.and_then(|()| self.file.set_len(bytes)) {
-            self.file.set_len(self.bytes)?;
-            return Err(error);
-        }
-        self.bytes = bytes;
-        self.file.sync_all()
-    }
-
-    fn reserve(&self, bytes: u64) -> io::Result<()> {
-        // An fallocate that cannot succeed would fill the host's disk before it failed.
-        let host = fstatvfs(&self.file)?;
-        let free = u128::from(host.blocks_free()) * u128::from(host.fragment_size());
-        let needed = bytes.saturating_sub(self.file.metadata()?.blocks() * 512);
-        if host.blocks() > 0 && u128::from(needed) > free {
-            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
-        }
-        file::preallocate(&self.file, 0, bytes)
+        image::resize(&self.file, bytes, sparse).map(|()| self.bytes = bytes)
     }
 
     /// Empties an image file on btrfs and has it overwritten in place from then on. Its preallocated

@@ -5,7 +5,9 @@ use crate::counters::Counter;
 use crate::units::{BlockAddr, ZoneId};
 
 /// One of a volume's devices. A volume with one device has only the fast tier.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub enum Tier {
     Fast,
     Disk,

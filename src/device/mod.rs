@@ -14,6 +14,7 @@ mod geometry;
 mod holders;
 mod host;
 mod identity;
+pub mod image;
 mod medium;
 mod member;
 pub mod mios;

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::rules::Rules;
+use super::rules::{Rules, Zone};
 use super::{Access, Backend, DeviceError, Geometry, ZoneReport, ZonedDevice};
 use crate::units::{Block, BlockAddr, ZoneId};
 
@@ -28,6 +28,11 @@ pub(super) trait Storage: Send + Sync + 'static {
 
     /// Gives back the storage of a zone that has been reset.
     fn release(&self, zone: ZoneId) -> io::Result<()>;
+
+    /// Prepares to be sent commands for more zones than the `had` so far, and returns the new ones.
+    fn grow(&self, had: u32, geometry: &Geometry) -> io::Result<Vec<Zone>> {
+        Ok(Zone::emulated_from(had, geometry))
+    }
 
     fn reset(&self, _zone: ZoneId) -> io::Result<()> {
         Ok(())
@@ -54,11 +59,12 @@ pub(super) trait Storage: Send + Sync + 'static {
 
 pub(super) struct Ruled<S> {
     storage: S,
+    /// As it was opened.
     geometry: Geometry,
     access: Access,
     rules: Mutex<Rules>,
     /// For each zone, how many blocks can be read without consulting the rules.
-    readable: Vec<AtomicU32>,
+    readable: boxcar::Vec<AtomicU32>,
 }
 
 impl<S: Storage> Ruled<S> {
@@ -111,7 +117,18 @@ impl<S: Storage> ZonedDevice for Ruled<S> {
     }
 
     fn geometry(&self) -> Geometry {
-        self.geometry
+        Geometry { zones: self.readable.count() as u32, ..self.geometry }
+    }
+
+    fn grow(&self, zones: u32) -> Result<(), DeviceError> {
+        self.check_writable()?;
+        let added =
+            self.storage.grow(self.geometry().zones, &Geometry { zones, ..self.geometry })?;
+        self.rules.lock().add(added.clone());
+        for zone in added {
+            self.readable.push(zone.report.readable().into());
+        }
+        Ok(())
     }
 
     fn report(&self) -> Result<Vec<ZoneReport>, DeviceError> {

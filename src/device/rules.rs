@@ -22,6 +22,11 @@ impl Zone {
     pub fn emulated(capacity: u32) -> Zone {
         Zone { report: ZoneReport::written(capacity, capacity), keeps_pointer: false }
     }
+
+    /// The same for each zone from number `first` on.
+    pub fn emulated_from(first: u32, geometry: &Geometry) -> Vec<Zone> {
+        vec![Zone::emulated(geometry.zone_capacity); geometry.zones.saturating_sub(first) as usize]
+    }
 }
 
 impl ZoneReport {
@@ -65,19 +70,27 @@ pub(super) struct Rules {
 
 impl Rules {
     pub fn new(geometry: &Geometry, zones: Vec<Zone>) -> Rules {
-        let active = zones.iter().filter(|zone| zone.report.holds_slot()).count();
-        let open = (0..)
-            .zip(&zones)
-            .filter(|(_, zone)| geometry.max_open > 0 && zone.report.condition == Condition::Open)
-            .map(|(id, _)| ZoneId(id))
-            .collect();
         let (max_open, max_active) = (geometry.max_open as usize, geometry.max_active as usize);
-        Rules { zones, max_open, max_active, active, open }
+        let mut rules =
+            Rules { zones: Vec::new(), max_open, max_active, active: 0, open: VecDeque::new() };
+        rules.add(zones);
+        rules
     }
 
     /// The rules for a medium that keeps no pointers.
     pub fn emulated(geometry: &Geometry) -> Rules {
-        Rules::new(geometry, vec![Zone::emulated(geometry.zone_capacity); geometry.zones as usize])
+        Rules::new(geometry, Zone::emulated_from(0, geometry))
+    }
+
+    /// Adds zones after the last.
+    pub fn add(&mut self, zones: Vec<Zone>) {
+        for (id, zone) in (self.zones.len() as u32..).map(ZoneId).zip(&zones) {
+            self.active += usize::from(zone.report.holds_slot());
+            if self.max_open > 0 && zone.report.condition == Condition::Open {
+                self.open.push_back(id);
+            }
+        }
+        self.zones.extend(zones);
     }
 
     pub fn report(&self) -> Vec<ZoneReport> {

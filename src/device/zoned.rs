@@ -54,6 +54,12 @@ pub trait ZonedDevice: Any + Send + Sync {
         Vec::new()
     }
 
+    /// Takes in more of the medium, which has been enlarged, so that there are `zones` zones. Other
+    /// commands may be running. Of several [members](ZonedDevice::members), the one itself is asked.
+    fn grow(&self, _zones: u32) -> Result<(), DeviceError> {
+        Err(io::Error::from(io::ErrorKind::Unsupported).into())
+    }
+
     /// The state of every zone, in order.
     fn report(&self) -> Result<Vec<ZoneReport>, DeviceError>;
 

@@ -93,7 +93,8 @@ pub struct OpenFiles {
     files: DashMap<Ino, (Arc<OpenFile>, u32)>,
     /// The bytes that buffers, and changes that are under way, may take.
     promised: AtomicU64,
-    is_closed: AtomicBool,
+    /// No buffer is begun while this is above 0.
+    bans_on_buffers: AtomicU64,
 }
 
 /// Space that a change may take, and that no new buffer counts on.
@@ -115,7 +116,7 @@ impl OpenFiles {
             cache,
             files: DashMap::new(),
             promised: 0.into(),
-            is_closed: false.into(),
+            bans_on_buffers: 0.into(),
         }
     }
 
@@ -211,8 +212,13 @@ impl OpenFiles {
 
     /// Writes all buffers, and sends later appends straight to the volume.
     pub fn stop_buffering(&self) -> Result<()> {
-        self.is_closed.store(true, SeqCst);
+        self.bans_on_buffers.fetch_add(1, SeqCst);
         self.flush_all()
+    }
+
+    /// Undoes one [`OpenFiles::stop_buffering`], even if that failed.
+    pub fn resume_buffering(&self) {
+        self.bans_on_buffers.fetch_sub(1, SeqCst);
     }
 
     /// After a failure the bytes stay buffered, so that every later flush fails or stores them.
@@ -297,7 +303,7 @@ impl OpenFiles {
         let new_buffers = u64::from(buffer.bytes.is_empty()) + u64::from(!later.is_empty());
         if new_buffers > 0 {
             let fits = self.promise(new_buffers * BUFFER_BYTES);
-            if !fits || self.is_closed.load(SeqCst) || !self.volume.is_writable() {
+            if !fits || self.bans_on_buffers.load(SeqCst) > 0 || !self.volume.is_writable() {
                 self.promised.fetch_sub(new_buffers * BUFFER_BYTES, SeqCst);
                 return Ok(None);
             }

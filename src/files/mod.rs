@@ -124,6 +124,20 @@ impl Files {
         self.volume().close().and(flushed)
     }
 
+    /// Does `work` while nothing is buffered, so that the volume has each write that has returned.
+    /// Writers go on meanwhile.
+    pub(crate) fn without_buffers(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let result = self.shared.open.stop_buffering().and_then(|()| work());
+        self.shared.open.resume_buffering();
+        result
+    }
+
+    /// Does `work`, which takes up to `bytes` of space, once no buffer counts on them.
+    pub(crate) fn with_room(&self, bytes: u64, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _room = self.shared.open.take_room(bytes)?;
+        work()
+    }
+
     fn find(&self, path: &Path, last_link: LastLink) -> Result<Found> {
         paths::find(self.volume(), path, last_link)
     }

@@ -29,7 +29,7 @@ use super::own_mount::BARRIER_FLAG;
 use super::reply::answer;
 use super::server::Server;
 use super::startup::Startup;
-use super::{convert, seek};
+use super::{convert, ioctl, seek};
 use crate::control::meter::Operation;
 use crate::error::Error;
 use crate::format::MAX_NAME_BYTES;
@@ -205,6 +205,7 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.space.before_change();
         let attr = self.volume.link(ino(node), ino(parent), name.as_bytes());
         self.reply_entry(reply, self.names_changed(attr));
     }
@@ -212,11 +213,13 @@ impl Filesystem for Adapter {
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _linger = self.linger.after_reply();
         let _timer = self.meter.time(Operation::Unlink);
+        self.space.before_change();
         self.volume.removed_by(request.pid());
         answer!(reply, self.names_changed(self.volume.unlink(ino(parent), name.as_bytes())))
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.space.before_change();
         answer!(reply, self.names_changed(self.volume.remove_dir(ino(parent), name.as_bytes())))
     }
 
@@ -233,6 +236,7 @@ impl Filesystem for Adapter {
     ) {
         let _linger = self.linger.after_reply();
         let _timer = self.meter.time(Operation::Rename);
+        self.space.before_change();
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
         let whiteout = whiteout_owner.map(|owner| new_inode(FileKind::CharDevice, 0, 0, owner));
         let rename = |mode| self.volume.rename_leaving(whiteout.as_ref(), from, to, mode);
@@ -302,6 +306,7 @@ impl Filesystem for Adapter {
             return self.write_back(ino(node), offset, data, reply);
         }
         let _timer = self.meter.time(Operation::Write);
+        self.space.before_change();
         let write = Write {
             ino: ino(node),
             offset,
@@ -433,6 +438,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        self.space.before_change();
         self.set_xattr(ino(node), Caller::of(request), name, value, flags, reply);
     }
 
@@ -453,6 +459,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.space.before_change();
         answer!(reply, self.changed(self.volume.remove_xattr(ino(node), name.as_bytes())))
     }
 
@@ -466,6 +473,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        self.space.before_change();
         let mode = convert::allocate_mode(mode);
         answer!(reply, mode, mode => self.allocate(ino(node), offset, length, mode, reply))
     }
@@ -501,10 +509,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let answer = |question| self.answer(question, ino(node));
-        match self.control.ioctl(request.uid(), handle, command, input, answer) {
-            Ok(output) => reply.ioctl(output.len() as i32, &output),
-            Err(errno) => reply.error(errno),
-        }
+        let call = ioctl::Call { uid: request.uid(), ino: ino(node), handle, command, input };
+        self.control.ioctl(Arc::<Server>::clone(self), call, reply);
     }
 }

@@ -98,6 +98,9 @@ impl Server {
             change.permissions = privileges::dropped(caller, &self.volume.attr(ino)?);
             change.drop_privileges = false;
         }
+        if !self.is_own(caller.thread) {
+            self.space.before_change();
+        }
         let attr = self.volume.set_attr(ino, &change)?;
         if let Some(size) = size {
             self.space.resized(ino, |end| end.truncated(size));

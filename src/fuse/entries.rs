@@ -40,6 +40,7 @@ impl Server {
     }
 
     pub fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {
+        self.space.before_change();
         self.names_changed(self.volume.create(Ino(parent.0), name.as_bytes(), new))
     }
 

@@ -67,15 +67,24 @@ impl PageCache {
         self.for_each_writer(|file| drop(file.sync_all()), false);
     }
 
+    /// The same, for a caller that may be holding up a request that has a file locked. It gives up
+    /// after a while.
+    pub fn try_to_save_all(&self) {
+        self.visit_for_a_while(&self.handles.files_with_writers(), |file| drop(file.sync_all()));
+    }
+
     /// Waits a while for the writes that are under way in these files to end.
     pub fn await_writes(&self, files: &[Ino]) {
         // A seek to the end takes the inode's lock, which a write holds.
         // The offset of a duplicated descriptor is not ours to move, and this seek always fails.
-        let seek = |mut file: &File| drop(file.seek(SeekFrom::End(i64::MIN)));
-        let visits =
-            files.chunks(FILES_PER_VISITOR).map(|files| self.visit_each(files, seek, false));
+        self.visit_for_a_while(files, |mut file| drop(file.seek(SeekFrom::End(i64::MIN))));
+    }
+
+    fn visit_for_a_while(&self, files: &[Ino], action: fn(&File)) {
+        let visits = files.chunks(FILES_PER_VISITOR);
+        let visits: Vec<_> = visits.map(|files| self.visit_each(files, action, false)).collect();
         let deadline = Instant::now() + WRITE_LIMIT;
-        for visit in visits.collect::<Vec<_>>() {
+        for visit in visits {
             let _ = visit.recv_timeout(deadline.saturating_duration_since(Instant::now()));
         }
     }

@@ -12,10 +12,9 @@ use super::seek::Seeks;
 use super::space::Space;
 use super::syncs::Syncs;
 use super::waking::Linger;
-use crate::control::meter::Meter;
-use crate::control::{CurrentOptions, Request, encode};
+use crate::control::meter::{Activity, Meter};
+use crate::control::{CurrentOptions, Host, SyncOptions, Work};
 use crate::error::Result;
-use crate::units::Ino;
 use crate::volume::Volume;
 
 /// The features that the kernel offers.
@@ -62,21 +61,45 @@ impl Server {
         let (result, sync) = (result?, *self.space.sync.read());
         if sync.all { self.volume.sync().map(|()| result) } else { Ok(result) }
     }
+}
 
-    /// Answers a command, which made its ioctl on the file `ino`.
-    pub fn answer(&self, request: Request, ino: Ino) -> Result<Vec<u8>> {
-        match request {
-            Request::Activity => encode(&self.meter.activity(self.volume.is_writable())),
-            Request::Options => encode(&CurrentOptions {
-                given: self.options.given.clone(),
-                sync: *self.space.sync.read(),
-                needs_sync_flag: self.space.needs_sync_flag(),
-            }),
-            Request::SetSync(sync) => {
-                *self.space.sync.write() = sync;
-                encode(&())
-            }
-            _ => request.answer(&self.volume, ino, Some(std::process::id())),
-        }
+impl Host for Server {
+    fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    fn activity(&self) -> Option<Activity> {
+        Some(self.meter.activity(self.volume.is_writable()))
+    }
+
+    fn pid(&self) -> Option<u32> {
+        Some(std::process::id())
+    }
+
+    fn drained(&self, work: Work<'_>) -> Result<()> {
+        let _pause = self.space.pause();
+        work()
+    }
+
+    fn with_room(&self, bytes: u64, work: Work<'_>) -> Result<()> {
+        let _claim = self.space.await_room(bytes);
+        work()
+    }
+
+    fn space_changed(&self) {
+        self.space.observe();
+    }
+
+    fn mount_options(&self) -> Result<CurrentOptions> {
+        Ok(CurrentOptions {
+            given: self.options.given.clone(),
+            sync: *self.space.sync.read(),
+            needs_sync_flag: self.space.needs_sync_flag(),
+        })
+    }
+
+    fn set_sync(&self, sync: SyncOptions) -> Result<()> {
+        *self.space.sync.write() = sync;
+        Ok(())
     }
 }

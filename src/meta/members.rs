@@ -1,6 +1,6 @@
 //! Finds, locks and identifies the devices of a volume, given the path of the first.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
@@ -15,7 +15,6 @@ use crate::format::anchor::Superblock;
 pub struct Members {
     pub superblock: Superblock,
     first: Medium,
-    first_path: PathBuf,
     second: Option<SecondMember>,
 }
 
@@ -39,20 +38,12 @@ impl Members {
         let first = Medium::open(path, access, backend)?;
         let anchor = identify(&first)?;
         let second = SecondMember::open(path, &anchor, access, second_path)?;
-        Ok(Members { superblock: anchor.superblock, first, first_path: path.to_owned(), second })
+        Ok(Members { superblock: anchor.superblock, first, second })
     }
 
     /// What the superblock should record of where the devices are.
     pub fn paths_to_record(&self) -> Vec<ByteBuf> {
         self.second.as_ref().map_or_else(Vec::new, |second| second.paths_to_record.clone())
-    }
-
-    /// The device that has the volume's last zones, and its path.
-    pub fn last(&mut self) -> (&mut Medium, &Path) {
-        match &mut self.second {
-            Some(second) => (&mut second.medium, &second.path),
-            None => (&mut self.first, &self.first_path),
-        }
     }
 
     pub fn into_device(self) -> Result<Arc<dyn ZonedDevice>> {

@@ -15,6 +15,7 @@ use super::metadata::Metadata;
 use super::namespace::Namespace;
 use super::read_plan::ReadPlan;
 use super::state::State;
+use crate::device::ZoneReport;
 use crate::device::queue::Queue;
 use crate::error::Result;
 use crate::format::anchor::{JournalCursor, Root};
@@ -301,6 +302,27 @@ impl Store {
     /// Records the names of the policies now in use, and returns whether they have changed.
     pub fn adopt_policies(&mut self, placement: &str, victim: &str) -> bool {
         self.metadata.adopt_policies(placement, victim)
+    }
+
+    /// Changes what users may fill. The budget must be for the same zones and streams.
+    pub fn set_budget(&mut self, budget: Budget) {
+        self.metadata.budget = budget;
+    }
+
+    /// Takes in `added` zones, which both anchors already count. `placement` has been set up for
+    /// the new size, and is given what the old policy has learned.
+    pub fn grow(
+        &mut self,
+        budget: Budget,
+        added: &[ZoneReport],
+        mut placement: Box<dyn Placement>,
+    ) {
+        self.drain_sort_buffer();
+        placement.load(&self.allocator.placement.save());
+        self.metadata.zones.add_zones(added);
+        self.metadata.budget = budget;
+        self.allocator.grow(&self.metadata, placement);
+        self.keep_room_for_metadata();
     }
 
     /// Begins a journal after the anchored checkpoint, which must hold the present metadata.

@@ -8,7 +8,7 @@ use crate::device::DeviceId;
 impl Volume {
     #[doc(hidden)]
     pub fn uuid(&self) -> [u8; 16] {
-        self.core.superblock.uuid
+        self.core.superblock.lock().uuid
     }
 
     /// The descriptors that keep the device locked.

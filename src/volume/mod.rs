@@ -2,13 +2,14 @@
 //!
 //! Locks are taken in this order, and only the first four are ever held across I/O:
 //!
-//! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic, or `move_lock`;
+//! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic, `move_lock` or
+//!    `reshape_lock`;
 //! 2. the cleaner's `collector`, for one step of GC;
 //! 3. `anchors`, for a whole checkpoint;
 //! 4. the committer's turn, for one commit and its flush;
 //! 5. `store`, all metadata;
 //! 6. the views of files, and then the owners of a zone, which a read takes without `store`;
-//! 7. `holds`, `root_damage`, the saved counters, GC's lead, and the locks inside GC's
+//! 7. `holds`, `superblock`, `root_damage`, the saved counters, GC's lead, and the locks inside GC's
 //!    read-ahead, the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
@@ -25,6 +26,7 @@ mod committer;
 mod compact;
 mod durability;
 mod extent_info;
+mod grow;
 mod health;
 mod hold_counts;
 mod holds;
@@ -62,6 +64,7 @@ pub use self::attributes::{Attr, SetAttr};
 pub use self::census::{Cohort, Holder};
 pub use self::compact::{Compaction, CompactionStep};
 pub use self::extent_info::ExtentInfo;
+pub use self::grow::Growth;
 pub(crate) use self::memory::usable_memory;
 pub use self::names::{DirEntry, NewInode};
 pub use self::options::{FormatOptions, Options};
@@ -106,7 +109,10 @@ const FILE_LOCKS: usize = 256;
 
 /// What callers and the background threads share.
 struct Core {
-    superblock: Superblock,
+    /// A copy of the anchors' superblock, for callers that must not wait for a checkpoint.
+    superblock: Mutex<Superblock>,
+    /// Held while the volume is grown or tuned.
+    reshape_lock: Mutex<()>,
     layout: ZoneLayout,
     queue: Arc<Queue>,
     checksums: ChecksumCache,
@@ -130,6 +136,10 @@ struct Core {
 }
 
 impl Core {
+    fn superblock(&self) -> Superblock {
+        self.superblock.lock().clone()
+    }
+
     fn file_lock(&self, ino: Ino) -> &RwLock<()> {
         &self.file_locks[ino.0 as usize % FILE_LOCKS]
     }

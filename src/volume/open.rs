@@ -138,8 +138,7 @@ impl Volume {
         if let Some(seed) = seed {
             queue.shuffle(seed);
         }
-        // The journal has one zone active, and so has each stream.
-        queue.keep_slots(|tier| 1 + u32::from(store.budget().streams_on(tier)));
+        keep_slots(&queue, store.budget());
         let (layout, store) = (store.zones().layout, Arc::new(StoreLock::new(store)));
         let committer = Arc::new(Committer::new(store.clone(), queue.clone(), seed.is_none()));
         let collector = Collector::new(options.make_victim()?, options.make_victim()?);
@@ -151,7 +150,8 @@ impl Volume {
             seed.is_none(),
         );
         let core = Core {
-            superblock: anchors.newest.superblock.clone(),
+            superblock: Mutex::new(anchors.newest.superblock.clone()),
+            reshape_lock: Mutex::default(),
             layout,
             queue,
             checksums: ChecksumCache::new(options.cache_bytes),
@@ -172,7 +172,12 @@ impl Volume {
     }
 }
 
-fn policy_setup(budget: &Budget) -> Setup {
+/// The journal has one zone active, and so has each stream.
+pub(super) fn keep_slots(queue: &Queue, budget: &Budget) {
+    queue.keep_slots(|tier| 1 + u32::from(budget.streams_on(tier)));
+}
+
+pub(super) fn policy_setup(budget: &Budget) -> Setup {
     let (zone_blocks, device_blocks) = (budget.layout.data_blocks, budget.device_blocks());
     let streams = Tier::BOTH.map(|tier| budget.streams_on(tier)).into_iter().fold(0, u8::max);
     Setup { zone_blocks, device_blocks, streams, classes: None }

@@ -1,27 +1,30 @@
-//! Growing a volume and changing its settings, while it is not mounted.
+//! Changing a volume's superblock: its number of zones, its label and its reserve.
 //!
-//! A checkpoint lists only the zones that have been used, and the budget is derived at each mount.
-//! So either change is one update of the anchors of a closed volume, and a power cut leaves the old
-//! superblock or the new. An image file is made longer, durably, before any anchor says so.
+//! A checkpoint lists only the zones that have been used, and the budget is derived from the
+//! superblock. So a change is one update of the anchors, and a power cut leaves the old superblock or
+//! the new. Invariant: the volume uses only room that both of them give it, until both anchors have
+//! the new one.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::new_superblock::check_settings;
+use super::open::{keep_slots, policy_setup};
 use super::{Options, Status, Volume, two_devices};
-use crate::device::{Access, Condition, Geometry, ZonedDevice};
-use crate::error::{Error, Result, advice, setting};
+use crate::device::{Access, Condition, Geometry, ZoneReport, ZonedDevice};
+use crate::error::{Error, Result, setting};
 use crate::format::anchor::Superblock;
 use crate::format::geometry;
 use crate::meta::allocator::Need;
 use crate::meta::members::Members;
 use crate::meta::store::Store;
-use crate::units::{BLOCK_BYTES, ZoneId};
+use crate::sync::MutexGuard;
+use crate::units::{ZoneId, bytes_in};
 use crate::zones::budget::{self, Budget};
-use crate::zones::table::ZoneTable;
+use crate::zones::table::Health;
 
 /// What to change in a superblock. What is `None` stays.
 #[derive(Clone, Debug, Default)]
@@ -35,59 +38,31 @@ pub struct Reshape {
 }
 
 /// A volume before and after a change.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reshaped {
     pub before: Status,
     pub after: Status,
 }
 
-impl Volume {
-    /// Extends a closed volume to `size` bytes, or over all of its device, and returns its new status.
-    /// An image file is made that long. Of two devices, it is the hard disk that grows.
-    pub fn grow(path: &Path, size: Option<u64>) -> Result<Status> {
-        Ok(Volume::grow_last_device(path, size, false)?.after)
-    }
+/// Whether the volume may change between the planning of a new superblock and its adoption.
+#[derive(Clone, Copy)]
+pub(super) enum Others {
+    Absent,
+    Writing,
+}
 
-    /// As [`Volume::grow`]. An image file is preallocated unless `sparse`.
-    pub(super) fn grow_last_device(
-        path: &Path,
-        size: Option<u64>,
-        sparse: bool,
-    ) -> Result<Reshaped> {
-        let open = || Members::open(path, Access::Write, None, None);
-        let mut members = open()?;
-        let old = *last_geometry(&mut members.superblock);
-        let (medium, medium_path) = members.last();
-        let (has, size) = (medium.bytes(), size.unwrap_or(medium.bytes()));
-        let zones = match medium.geometry() {
-            Some(real) if size == has => real.zones,
-            _ => (size / (u64::from(old.zone_size) * BLOCK_BYTES)).try_into().unwrap_or(u32::MAX),
-        };
-        let change = Reshape { zones: Some(zones), ..Reshape::default() };
-        if size > has {
-            if !medium.is_image() {
-                return Err(Error::invalid(format!(
-                    "the device has only {has} bytes; enlarge it first, or leave the size out"
-                )));
-            }
-            let image = medium_path.metadata()?;
-            let sparse = sparse || image.blocks() * 512 < image.len();
-            // Whatever can be refused is refused before the file changes.
-            open_read_only(&members.into_device()?, None)?.plan(&change)?;
-            members = open()?;
-            let (medium, _) = members.last();
-            medium.resize(size.max(medium.bytes()), sparse).map_err(|error| {
-                let or_sparse = advice(" or use --sparse", "");
-                Error::Refused(format!(
-                    "cannot make the image {size} bytes long ({error}); lower the size{or_sparse}"
-                ))
-            })?;
+impl Others {
+    /// The zones that growth must have to spare. A larger volume has longer checkpoints, and the
+    /// metadata may change so that two of them and the journal each just need one more zone.
+    fn margin(self) -> u64 {
+        match self {
+            Others::Absent => 0,
+            Others::Writing => 3,
         }
-        last_geometry(&mut members.superblock).zones = zones.max(old.zones);
-        check_zone_count(&members.superblock.geometry())?;
-        Volume::reshape(members.into_device()?, &change, None)
     }
+}
 
+impl Volume {
     /// Changes a volume's label or reserve, and records where its devices are.
     #[doc(hidden)]
     pub fn tune(path: &Path, change: &Reshape, second_path: Option<&Path>) -> Result<Reshaped> {
@@ -96,7 +71,7 @@ impl Volume {
         Volume::reshape(members.into_device()?, &change, None)
     }
 
-    /// Changes the superblock. A change that is refused, or changes nothing, writes nothing.
+    /// Changes a closed volume. A change that is refused, or changes nothing, writes nothing.
     #[doc(hidden)]
     pub fn reshape(
         device: Arc<dyn ZonedDevice>,
@@ -104,32 +79,92 @@ impl Volume {
         seed: Option<u64>,
     ) -> Result<Reshaped> {
         let found = open_read_only(&device, seed)?;
-        let (before, superblock) = (found.status(), found.plan(change)?);
-        if superblock == found.core.superblock {
+        let (before, superblock) = (found.status(), found.plan(change, Others::Absent)?);
+        if superblock == found.core.superblock() {
             return Ok(Reshaped { after: before.clone(), before });
         }
-        let zones = superblock.geometry().zones;
-        if zones > device.geometry().zones {
-            return Err(Error::invalid("the device has too few zones; enlarge it first"));
-        }
-        let options = Options { seed, ..found.last_options() };
+        let (added, options) = (found.prepare_zones(&superblock)?, found.last_options());
         drop(found);
-        // A zone that its last user left active holds a slot that the volume will need.
-        for (zone, report) in (0..zones).zip(device.report()?).skip(before.zones as usize) {
-            if matches!(report.condition, Condition::Open | Condition::Closed) {
-                device.reset(ZoneId(zone))?;
-            }
-        }
-        let volume = Volume::open_device(device.clone(), &options)?;
+        let volume = Volume::open_device(device.clone(), &Options { seed, ..options })?;
         volume.check_not_forced_read_only()?;
+        volume.adopt(superblock, &added)?;
         volume.close()?;
-        let mut anchors = volume.core.anchors.lock();
-        anchors.newest.superblock = superblock;
-        let root = anchors.newest.current.clone();
-        anchors.update(&volume.core.queue, root)?;
-        drop(anchors);
         drop(volume);
         Ok(Reshaped { before, after: open_read_only(&device, seed)?.status() })
+    }
+
+    /// The same for an open volume, while other calls go on. It is durable on return.
+    #[doc(hidden)]
+    pub fn reshape_in_use(&self, change: &Reshape) -> Result<Reshaped> {
+        self.reshape_in_turn(&self.core.reshape_lock.lock(), change)
+    }
+
+    pub(super) fn reshape_in_turn(
+        &self,
+        _turn: &MutexGuard<'_, ()>,
+        change: &Reshape,
+    ) -> Result<Reshaped> {
+        let (before, superblock) = (self.status(), self.plan(change, Others::Writing)?);
+        if superblock != self.core.superblock() {
+            self.core.store.lock().check_writable()?;
+            let added = self.prepare_zones(&superblock)?;
+            self.adopt(superblock, &added)?;
+        }
+        Ok(Reshaped { before, after: self.status() })
+    }
+
+    /// The zones that a superblock adds, as far as the device has them yet.
+    fn added_zones(&self, new: &Superblock) -> Result<Vec<ZoneReport>> {
+        let (had, zones) = (self.core.superblock().geometry().zones, new.geometry().zones);
+        let report = self.core.queue.device().report()?;
+        Ok(report.into_iter().take(zones as usize).skip(had as usize).collect())
+    }
+
+    /// Returns all the zones that a superblock adds, and frees the slots of those that their last
+    /// user left active.
+    fn prepare_zones(&self, new: &Superblock) -> Result<Vec<ZoneReport>> {
+        let (queue, added) = (&self.core.queue, self.added_zones(new)?);
+        let ids = self.core.superblock().geometry().zones..new.geometry().zones;
+        if added.len() < ids.len() {
+            return Err(Error::invalid("the device has too few zones; enlarge it first"));
+        }
+        for (zone, report) in ids.map(ZoneId).zip(&added) {
+            if matches!(report.condition, Condition::Open | Condition::Closed) {
+                queue.reset(zone);
+                queue.await_reset(zone)?;
+            }
+        }
+        Ok(added)
+    }
+
+    fn adopt(&self, new: Superblock, added: &[ZoneReport]) -> Result<()> {
+        let (core, old, budget) = (&self.core, self.core.superblock(), Budget::new(&new));
+        let placement = self.last_options().make_placement(&policy_setup(&budget))?;
+        let mut anchors = core.anchors.lock();
+        let mut store = core.store.lock();
+        store.check_writable()?;
+        if new.reserve_percent > old.reserve_percent {
+            check_files_fit(&store, &new, store.zones().retired_zones())?;
+            store.set_budget(Budget::new(&Superblock {
+                reserve_percent: new.reserve_percent,
+                ..old
+            }));
+        }
+        drop(store);
+        anchors.newest.superblock = new.clone();
+        let root = anchors.newest.current.clone();
+        core.update_anchors(&mut anchors, root)?;
+        // New streams may need slots that parked zones have.
+        keep_slots(&core.queue, &budget);
+        core.queue.park(std::iter::empty())?;
+        let mut store = core.store.lock();
+        store.check_writable()?;
+        match added {
+            [] => store.set_budget(budget),
+            _ => store.grow(budget, added, placement),
+        }
+        *core.superblock.lock() = new;
+        Ok(())
     }
 
     /// Options to write with the policies last used, since a change of placement forgets all that
@@ -152,8 +187,8 @@ impl Volume {
     }
 
     /// The superblock after a change, if the volume can have it.
-    fn plan(&self, change: &Reshape) -> Result<Superblock> {
-        let old = &self.core.superblock;
+    pub(super) fn plan(&self, change: &Reshape, others: Others) -> Result<Superblock> {
+        let old = &self.core.superblock();
         let mut new = old.clone();
         new.label = change.label.clone().map_or(new.label, Into::into);
         new.reserve_percent = change.reserve_percent.unwrap_or(old.reserve_percent);
@@ -175,10 +210,10 @@ impl Volume {
         }
         self.check_not_forced_read_only()?;
         check_zone_count(&new.geometry())?;
-        let mut report = self.core.queue.device().report()?;
-        report.truncate(zones as usize);
-        let retired = ZoneTable::new(&Budget::new(&new), &report).retired_zones();
+        let is_unusable = |zone: &&ZoneReport| Health::of(zone, self.core.layout) != Health::Good;
+        let unusable = self.added_zones(&new)?.iter().filter(is_unusable).count() as u64;
         let store = self.core.store.lock();
+        let retired = store.zones().retired_zones() + unusable;
         if zones > had {
             // A larger volume may get more write streams, up to what mkfs would give it. Each takes
             // one zone of the new space.
@@ -188,32 +223,39 @@ impl Volume {
                     &store,
                     &Budget::new(&Superblock { streams, ..new.clone() }),
                     retired,
-                    zones - had,
+                    u64::from(zones - had).saturating_sub(others.margin()),
                 )
             });
             new.streams = streams.ok_or_else(|| {
                 Error::invalid("so few new zones would add no usable space; grow it by more")
             })?;
         }
-        let (capacity, used) =
-            (Budget::new(&new).capacity(retired), store.room().used_after(Need::NOTHING));
-        if new.reserve_percent > old.reserve_percent && capacity <= used {
-            return Err(Error::invalid(format!(
-                "a reserve of {}% leaves {} bytes and {} are in use; lower it, or delete files",
-                new.reserve_percent,
-                capacity * BLOCK_BYTES,
-                used * BLOCK_BYTES
-            )));
+        if new.reserve_percent > old.reserve_percent {
+            check_files_fit(&store, &new, retired)?;
         }
         Ok(new)
     }
+}
+
+fn check_files_fit(store: &Store, new: &Superblock, retired: u64) -> Result<()> {
+    let (capacity, used) =
+        (Budget::new(new).capacity(retired), store.room().used_after(Need::NOTHING));
+    if capacity > used {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "a reserve of {}% leaves {} bytes and {} are in use; lower it, or delete files",
+        new.reserve_percent,
+        bytes_in(capacity),
+        bytes_in(used)
+    )))
 }
 
 fn last_geometry(superblock: &mut Superblock) -> &mut Geometry {
     &mut superblock.members.last_mut().expect("a volume has a device").geometry
 }
 
-fn open_read_only(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {
+pub(super) fn open_read_only(device: &Arc<dyn ZonedDevice>, seed: Option<u64>) -> Result<Volume> {
     Volume::open_device(device.clone(), &Options { read_only: true, seed, ..Options::default() })
 }
 
@@ -230,7 +272,7 @@ fn check_zone_count(geometry: &Geometry) -> Result<()> {
 
 /// Whether a budget with `added` more zones leaves users more space and GC no fewer spare zones.
 /// More zones make for a longer checkpoint and journal, which can outweigh a few of them.
-fn is_worth_growing(store: &Store, new: &Budget, retired: u64, added: u32) -> bool {
+fn is_worth_growing(store: &Store, new: &Budget, retired: u64, added: u64) -> bool {
     let bytes = store.namespace().totals().checkpoint_bytes();
     let metadata = |budget: &Budget| {
         let bytes = bytes + budget.unadmitted_bytes();
@@ -238,5 +280,5 @@ fn is_worth_growing(store: &Store, new: &Budget, retired: u64, added: u32) -> bo
     };
     new.capacity(retired) > store.room().capacity()
         && metadata(new) + retired
-            <= metadata(store.budget()) + store.zones().retired_zones() + u64::from(added)
+            <= metadata(store.budget()) + store.zones().retired_zones() + added
 }

@@ -117,7 +117,7 @@ impl Core {
                     Ok(found) => {
                         anchors.adopt_faults(&found);
                         let faults = found.each().flat_map(|(tier, _, copies)| {
-                            let zones = self.superblock.anchor_zones(tier);
+                            let zones = self.superblock().anchor_zones(tier);
                             zones.into_iter().zip(copies.faults.clone())
                         });
                         step.problems.extend(faults.filter_map(|(zone, fault)| {

@@ -135,7 +135,8 @@ impl Volume {
 
     pub(super) fn status_with(&self, totals: Totals) -> Status {
         let (core, space, learned) = (&self.core, self.space(), self.learned());
-        let (superblock, geometry) = (&core.superblock, core.superblock.geometry());
+        let superblock = core.superblock();
+        let geometry = superblock.geometry();
         let count = |counter: Counter| totals[counter];
         let all_zones = core.store.frozen_zones();
         let each_zone = || all_zones.iter().map(|(_, zone)| zone);

@@ -12,8 +12,13 @@ const CHUNK: usize = 256;
 pub struct Chunked<T>(Vec<Arc<[T]>>);
 
 impl<T: Clone> Chunked<T> {
-    pub fn new(items: &[T]) -> Chunked<T> {
-        Chunked(items.chunks(CHUNK).map(Arc::from).collect())
+    pub fn empty() -> Chunked<T> {
+        Chunked(Vec::new())
+    }
+
+    pub fn extend(&mut self, items: &[T]) {
+        let last = self.0.pop().unwrap_or_default();
+        self.0.extend([&last, items].concat().chunks(CHUNK).map(Arc::from));
     }
 
     pub fn len(&self) -> usize {
@@ -50,7 +55,8 @@ mod tests {
     #[test]
     fn a_clone_does_not_see_later_changes() {
         for length in [1, CHUNK - 1, CHUNK, 2 * CHUNK + 1] {
-            let mut array = Chunked::new(&Vec::from_iter(0..length));
+            let mut array = Chunked::empty();
+            Vec::from_iter(0..length).chunks(100).for_each(|items| array.extend(items));
             let clone = array.clone();
             (0..length).for_each(|index| array[index] += 1);
             assert!(clone.iter().copied().eq(0..length) && array.iter().copied().eq(1..=length));

@@ -34,12 +34,16 @@ impl Lease {
 #[derive(Clone)]
 pub struct Leases {
     pub(super) layout: ZoneLayout,
-    zones: Arc<[Arc<RwLock<OwnerSource>>]>,
+    zones: Arc<boxcar::Vec<Arc<RwLock<OwnerSource>>>>,
 }
 
 impl Leases {
-    pub(super) fn new(layout: ZoneLayout, zones: usize) -> Leases {
-        Leases { layout, zones: (0..zones).map(|_| Arc::default()).collect() }
+    pub(super) fn new(layout: ZoneLayout) -> Leases {
+        Leases { layout, zones: Arc::default() }
+    }
+
+    pub(super) fn add_zone(&self) {
+        self.zones.push(Arc::default());
     }
 
     pub(super) fn take(&self, zone: ZoneId) -> Lease {

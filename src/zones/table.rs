@@ -46,6 +46,17 @@ pub enum Health {
     Offline,
 }
 
+impl Health {
+    pub fn of(report: &ZoneReport, layout: ZoneLayout) -> Health {
+        match report.condition {
+            Condition::Offline => Health::Offline,
+            Condition::ReadOnly => Health::ReadOnly,
+            _ if report.capacity < layout.capacity => Health::Short,
+            _ => Health::Good,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Zone {
     pub role: Role,
@@ -103,38 +114,40 @@ pub struct ZoneTable {
 impl ZoneTable {
     /// A table of free zones, with the health that the device reports.
     pub fn new(budget: &Budget, report: &[ZoneReport]) -> ZoneTable {
-        let (layout, fast_zones) = (budget.layout, budget.fast_zones);
-        let health = |report: &ZoneReport| match report.condition {
-            Condition::Offline => Health::Offline,
-            Condition::ReadOnly => Health::ReadOnly,
-            _ if report.capacity < layout.capacity => Health::Short,
-            _ => Health::Good,
-        };
-        let mut zones: Vec<_> =
-            report.iter().map(|zone| Zone { health: health(zone), ..Zone::default() }).collect();
-        let mut free = [BTreeSet::new(), BTreeSet::new()];
-        for (zone, id) in zones.iter_mut().zip((0..).map(ZoneId)) {
-            let on_its_device = ZoneId(id.0.checked_sub(fast_zones).unwrap_or(id.0));
-            if anchor::ZONES.contains(&on_its_device) {
-                zone.role = Role::Anchor;
-            } else if zone.health == Health::Good {
-                free[Tier::of(id, fast_zones) as usize].insert((0, id));
-            }
-        }
-        ZoneTable {
-            layout,
-            leases: Leases::new(layout, zones.len()),
-            fast_zones,
-            free,
+        let mut table = ZoneTable {
+            layout: budget.layout,
+            zones: Chunked::empty(),
+            leases: Leases::new(budget.layout),
+            fast_zones: budget.fast_zones,
+            free: Default::default(),
             dead_on_disk: 0,
             sealed: Default::default(),
             dead: VecDeque::new(),
             owners: HeldOwners::new(),
-            retired: zones.iter().filter(|zone| zone.health != Health::Good).count() as u64,
+            retired: 0,
             live_blocks: 0,
             scans: Cell::new(0),
-            zones: Chunked::new(&zones),
+        };
+        table.add_zones(report);
+        table
+    }
+
+    /// Adds free zones after the last.
+    pub fn add_zones(&mut self, report: &[ZoneReport]) {
+        let mut added = Vec::with_capacity(report.len());
+        for (report, id) in report.iter().zip((self.zones.len() as u32..).map(ZoneId)) {
+            let mut zone = Zone { health: Health::of(report, self.layout), ..Zone::default() };
+            let on_its_device = ZoneId(id.0.checked_sub(self.fast_zones).unwrap_or(id.0));
+            if anchor::ZONES.contains(&on_its_device) {
+                zone.role = Role::Anchor;
+            } else if zone.health == Health::Good {
+                self.free[self.tier(id) as usize].insert((0, id));
+            }
+            self.retired += u64::from(zone.health != Health::Good);
+            self.leases.add_zone();
+            added.push(zone);
         }
+        self.zones.extend(&added);
     }
 
     /// A drive may have 100,000 zones, so this is for a volume that is being opened or closed. One

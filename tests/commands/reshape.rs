@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use zonal::device::sim::{Media, SimDevice};
 use zonal::device::{Geometry, ZonedDevice};
-use zonal::volume::Reshape;
+use zonal::volume::{Reshape, Reshaped};
 use zonal::{Error, FormatOptions, Ino, Status, Volume};
 
+use crate::common::commands::under_load;
 use crate::common::mount::Scratch;
 use crate::common::shell::{exits, refused, sh};
 use crate::common::{noise, sim};
@@ -65,24 +66,45 @@ fn use_up(device: &Arc<SimDevice>, data: &[u8]) -> Status {
     volume.status()
 }
 
+/// Changes a volume that is open, and then takes the room that it has while the cuts go on.
+fn reshape_in_use(device: &Arc<SimDevice>, change: &Reshape, data: &[u8]) -> (Reshaped, u64) {
+    let volume = sim::open(device, &sim::seeded(1));
+    let ino = volume.lookup(Ino::ROOT, b"file").unwrap().ino;
+    churn(&volume, ino, data, 20);
+    device.record();
+    let done = volume.reshape_in_use(change).unwrap();
+    let returned = device.commands();
+    let rest = vec![7; volume.space().available_bytes as usize];
+    volume.write(sim::new_file(&volume, "added"), 0, &rest).unwrap();
+    volume.sync().unwrap();
+    volume.abandon();
+    (done, returned)
+}
+
 fn cut_at_every_point(change: &Reshape, percent: u64) {
     let settings =
         |s: &Status| (s.zones, s.streams, s.label.clone(), s.reserve_percent, s.capacity_bytes);
-    for media in [Media::Zoned, Media::Emulated] {
+    for (media, in_use) in
+        [Media::Zoned, Media::Emulated].into_iter().flat_map(|m| [(m, false), (m, true)])
+    {
         let geometry = Geometry { max_open: 6, max_active: 6, ..sim::geometry(80, 16) };
         let (device, data) = outgrown(48, geometry, media, percent);
-        device.record();
-        let done = Volume::reshape(device.clone(), change, Some(1)).unwrap();
+        let (done, returned) = if in_use {
+            reshape_in_use(&device, change, &data)
+        } else {
+            device.record();
+            (Volume::reshape(device.clone(), change, Some(1)).unwrap(), device.commands())
+        };
         assert_eq!(device.counts().rejected, 0);
         let (old, new) = (settings(&done.before), settings(&done.after));
         assert_ne!(old, new);
         let mut recording = device.take_recording();
-        let last = *recording.points().end();
-        for seed in 0..3 {
+        for seed in 0..if in_use { 1 } else { 3 } {
             for cut in recording.cuts(seed) {
                 let found = settings(&use_up(&cut.device, &data));
-                let allowed = found == new || (found == old && cut.command < last);
-                assert!(allowed, "{media:?}, seed {seed}, command {}: {found:?}", cut.command);
+                let allowed = found == new || (found == old && cut.command < returned);
+                let at = cut.command;
+                assert!(allowed, "{media:?}, {in_use}, seed {seed}, command {at}: {found:?}");
             }
         }
     }
@@ -129,8 +151,6 @@ fn an_image_is_extended_and_keeps_its_files_and_policies() {
     let scratch = Scratch::formatted("--size 16M");
     let mount = scratch.mount_with("placement=sepbit");
     sh(&scratch, "seq 500000 > mnt/file");
-    refused(&scratch, "zonal grow volume.img --size 64M", "unmount it first");
-    refused(&scratch, "zonal tune volume.img --label x", "unmount it first");
     mount.unmount();
     refused(&scratch, "zonal grow volume.img --size 8M", "cannot shrink");
     refused(&scratch, "zonal grow volume.img --size 1T", "larger zones");
@@ -162,7 +182,38 @@ fn an_enlarged_block_device_is_taken_in() {
         if zonal grow $device --size 64M 2>&1; then exit 1; fi
         truncate -s 64M volume.img; losetup --set-capacity $device; zonal grow $device
         head -c 36M /dev/zero > tree/large; zonal restore --force tree $device
-        fsck-zonal --data $device; zonal backup $device out; same tree out"#;
+        fsck-zonal --data $device; zonal backup $device out; same tree out
+        zonal mount $device mnt; truncate -s 80M volume.img; losetup --set-capacity $device
+        zonal grow mnt; head -c 20M /dev/zero > mnt/more; zonal umount mnt; fsck-zonal $device"#;
     let output = sh(&scratch, script);
+    assert!(output.contains("1280 of"), "{output}");
     assert!(output.contains("enlarge it first") && output.contains("1024 of"), "{output}");
+}
+
+#[test]
+fn a_full_mount_that_grows_has_the_room_at_once_and_keeps_it_when_its_daemon_is_killed() {
+    for options in ["defaults", "backend=pmem"] {
+        let scratch = Scratch::formatted("--size 16M");
+        let mount = scratch.mount_with(options);
+        exits(&scratch, 1, "seq 500000 > mnt/file; cat /dev/zero > mnt/filler");
+        refused(&scratch, "zonal grow mnt --size 8M", "cannot shrink");
+        refused(&scratch, "zonal tune mnt --reserve 80", "are in use");
+        refused(&scratch, "zonal tune mnt --hdd other.img", "leave --hdd out");
+        sh(&scratch, "zonal grow mnt --size 32M; head -c 12M /dev/urandom | tee more > mnt/more");
+        under_load(&mount.root(), || {
+            sh(&scratch, "for size in 48M 64M 128M; do zonal grow volume.img --size $size; done");
+            sh(&scratch, "zonal tune mnt --label data; zonal tune volume.img --reserve 10");
+        });
+        let fresh = Scratch::formatted("--size 128M --zone-size 64K --reserve 10").status();
+        let size = sh(&scratch, "df --output=size -B1 mnt | tail -1");
+        assert_eq!(size.trim().parse(), Ok(fresh.capacity_bytes));
+        mount.kill();
+
+        let (mount, status) = (scratch.mount(), scratch.status());
+        assert_eq!((status.capacity_bytes, status.streams), (fresh.capacity_bytes, fresh.streams));
+        assert_eq!(status.label, "data");
+        sh(&scratch, "seq 500000 | cmp - mnt/file; cmp more mnt/more");
+        mount.unmount();
+        scratch.fsck();
+    }
 }

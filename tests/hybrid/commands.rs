@@ -9,7 +9,7 @@ use serde_json::Value;
 use zonal::volume::ZoneInfo;
 use zonal::{Ino, Options};
 
-use crate::common::commands::{assert_refused, attempt, open_image, succeed};
+use crate::common::commands::{assert_refused, attempt, open_image, succeed, write_synced};
 use crate::common::mount::{FSCK, Scratch, ZONAL, command, run};
 use crate::common::{MIB, sim};
 use crate::pairs::{self, disk, filled_images};
@@ -93,8 +93,15 @@ fn the_disk_grows_and_the_fast_device_does_not() {
     assert_refused(&scratch, ZONAL, "grow volume.img --hdd-size 32M", &["cannot shrink"]);
     assert_refused(&single, ZONAL, "grow volume.img --hdd-size 32M", &["no hard disk"]);
     succeed(&scratch, ZONAL, "grow volume.img --hdd-size 64M");
-    File::options().write(true).open(disk(&scratch)).unwrap().set_len(96 << 20).unwrap();
+    File::options().write(true).open(disk(&scratch)).unwrap().set_len(72 << 20).unwrap();
     succeed(&scratch, ZONAL, "grow volume.img");
+    let mount = scratch.mount();
+    assert_refused(&scratch, ZONAL, "grow mnt --size 128M", &["--hdd-size"]);
+    succeed(&scratch, ZONAL, "grow mnt --hdd-size 96M");
+    let room = scratch.status().capacity_bytes - scratch.status().used_bytes;
+    write_synced(&mount.path("filler"), room as usize - (1 << 20));
+    fs::remove_file(mount.path("filler")).unwrap();
+    mount.unmount();
     succeed(&scratch, ZONAL, "tune volume.img --label grown --reserve 10");
     let volume = open_image(&scratch.image(), &Options::default());
     assert_eq!((pairs::hdd(&volume).raw_bytes, &*volume.status().label), (96 << 20, "grown"));

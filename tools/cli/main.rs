@@ -2,6 +2,7 @@
 
 mod daemon;
 mod helper;
+mod idle;
 mod inspect;
 mod learned;
 mod logger;
@@ -55,9 +56,9 @@ enum Command {
     Extents(inspect::FileArgs),
     /// Copy the live data out of zones with garbage now, to free them
     Gc(maintenance::gc::Args),
-    /// Enlarge a volume that is not mounted
+    /// Enlarge a volume
     Grow(maintenance::reshape::GrowArgs),
-    /// Show or change the label and the reserve of a volume that is not mounted
+    /// Show or change the label and the reserve of a volume
     Tune(maintenance::reshape::TuneArgs),
     /// List the files of a volume that is not mounted
     Ls(maintenance::list::Args),

@@ -15,9 +15,11 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::errno::Errno;
+use parking_lot::RwLock;
 
 use self::stream::Stream;
 use super::ruled::Storage;
+use super::rules::Zone;
 use super::{Access, Backend, Geometry, file};
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Block, BlockAddr, ZoneId};
 
@@ -30,14 +32,19 @@ pub(super) fn is_synchronous(file: &File) -> bool {
         && Mapping::new(file, BLOCK_BYTES, Access::Read, SYNCHRONOUS).is_ok()
 }
 
+fn flags_for(stream: Option<Stream>) -> libc::c_int {
+    if stream.is_some() { SYNCHRONOUS } else { libc::MAP_SHARED }
+}
+
 pub(super) struct PmemStorage {
     file: File,
     geometry: Geometry,
-    mapping: Mapping,
+    /// Replaced when the file grows.
+    mapping: RwLock<Mapping>,
     /// None where durability needs `msync`.
     stream: Option<Stream>,
     /// For each zone, whether it is known to have storage.
-    allocated: Vec<AtomicBool>,
+    allocated: boxcar::Vec<AtomicBool>,
 }
 
 impl PmemStorage {
@@ -49,8 +56,7 @@ impl PmemStorage {
                  for direct access put the image on a file system mounted with -o dax"
             );
         }
-        let flags = if stream.is_some() { SYNCHRONOUS } else { libc::MAP_SHARED };
-        let mapping = Mapping::new(&file, geometry.bytes(), access, flags)?;
+        let mapping = Mapping::new(&file, geometry.bytes(), access, flags_for(stream))?.into();
         // No later flush would cover what another program has left unflushed.
         file.sync_data()?;
         let metadata = file.metadata()?;
@@ -85,16 +91,27 @@ impl Storage for PmemStorage {
         self.allocate(at.zone)?;
         let first = self.geometry.byte_offset(at) as usize / BLOCK_SIZE;
         let blocks: usize = parts.iter().map(|part| part.len()).sum();
-        assert!(first + blocks <= self.mapping.bytes / BLOCK_SIZE);
+        let mapping = self.mapping.read();
+        assert!(first + blocks <= mapping.bytes / BLOCK_SIZE);
         let copy = self.stream.unwrap_or(copy_cached);
         // SAFETY: the range lies within the mapping, which is writable or the write would have
         // been refused. Nothing holds a reference into the mapping, so `parts` lie outside it.
-        unsafe { copy(self.mapping.start.add(first), parts) };
+        unsafe { copy(mapping.start.add(first), parts) };
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
-        if self.stream.is_some() { Ok(()) } else { self.mapping.sync() }
+        if self.stream.is_some() { Ok(()) } else { self.mapping.read().sync() }
+    }
+
+    /// `msync` works on the file, so that of the new mapping covers stores to the old one.
+    fn grow(&self, had: u32, geometry: &Geometry) -> io::Result<Vec<Zone>> {
+        let flags = flags_for(self.stream);
+        *self.mapping.write() = Mapping::new(&self.file, geometry.bytes(), Access::Write, flags)?;
+        for _ in self.allocated.count()..geometry.zones as usize {
+            self.allocated.push(false.into());
+        }
+        Ok(Zone::emulated_from(had, geometry))
     }
 
     fn release(&self, zone: ZoneId) -> io::Result<()> {

@@ -39,6 +39,7 @@ pub(super) struct State {
 }
 
 pub(super) struct Lane {
+    /// As it was when the queue was made. It may have gained zones since.
     pub member: Member,
     shared: Arc<Shared>,
     state: Mutex<State>,
@@ -47,7 +48,7 @@ pub(super) struct Lane {
     /// The pool has a command to run, or is to stop.
     work: Condvar,
     /// For each zone, the offset of its first queued block, or `u32::MAX`. Reads need no lock for it.
-    first_queued: Vec<AtomicU32>,
+    first_queued: boxcar::Vec<AtomicU32>,
     unwritten: AtomicUsize,
     /// The tickets after the last write that commits depend on, and after the last that a flush covered.
     committed_end: AtomicU64,
@@ -86,10 +87,22 @@ impl Lane {
             let device = self.shared.device.member(self.member.tier);
             let report = || device.report().map_err(|e| format!("a zone report failed: {e}"));
             if let Ok(report) = self.shared.latch.run(report) {
-                state.schedule.learn_zones(&report);
+                state.schedule.learn_new_zones(&report);
             }
         }
         state
+    }
+
+    /// Has the device take in more zones, so that it has `zones`.
+    pub fn grow(&self, zones: u32) -> Result<(), DeviceError> {
+        let device = self.shared.device.member(self.member.tier);
+        device.grow(zones)?;
+        let report = device.report()?;
+        self.plan().schedule.learn_new_zones(&report);
+        for _ in self.first_queued.count()..report.len() {
+            self.first_queued.push(u32::MAX.into());
+        }
+        Ok(())
     }
 
     /// The blocks that wait for the device or are being written to it.

@@ -104,6 +104,11 @@ impl Queue {
         &*self.shared.device
     }
 
+    /// [`ZonedDevice::grow`] for the last member. One call is made at a time.
+    pub fn grow(&self, tier: Tier, zones: u32) -> Result<(), DeviceError> {
+        self.lanes[tier as usize].grow(zones)
+    }
+
     /// The latched failure, if there has been one.
     pub fn failure(&self) -> Option<&str> {
         self.shared.latch.failure()

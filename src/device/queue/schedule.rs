@@ -63,11 +63,13 @@ impl Schedule {
         !self.zones.is_empty()
     }
 
-    pub fn learn_zones(&mut self, report: &[ZoneReport]) {
-        let planned =
-            |zone: &ZoneReport| Planned { pointer: zone.pointer, capacity: zone.capacity };
-        self.zones = report.iter().map(planned).collect();
-        self.slots_taken = self.zones.iter().filter(|zone| zone.is_active()).count();
+    /// Takes the zones that it does not know yet from a report of all.
+    pub fn learn_new_zones(&mut self, report: &[ZoneReport]) {
+        for zone in report.iter().skip(self.zones.len()) {
+            let planned = Planned { pointer: zone.pointer, capacity: zone.capacity };
+            self.slots_taken += usize::from(planned.is_active());
+            self.zones.push(planned);
+        }
     }
 
     /// A zone that the device lacks has no capacity, and the device will reject its commands.

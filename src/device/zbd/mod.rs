@@ -85,16 +85,9 @@ impl Drive {
         access: Access,
     ) -> Result<Ruled<ZbdStorage>, OpenError> {
         let geometry = self.fit(asked)?;
-        let mut storage = ZbdStorage { file, geometry, zones: self.zones };
-        storage.zones.truncate(geometry.zones as usize);
-        if access == Access::Write {
-            storage.settle()?;
-        }
-        let zones = storage.zones.iter().map(|zone| Zone {
-            report: storage.translate(zone),
-            keeps_pointer: zone.is_sequential(),
-        });
-        let rules = Rules::new(&geometry, zones.collect());
+        let storage = ZbdStorage { file, geometry, zones: boxcar::Vec::new() };
+        let zones = storage.take_in(0, &self.zones[..geometry.zones as usize], access)?;
+        let rules = Rules::new(&geometry, zones);
         Ok(Ruled::new(storage, geometry, access, rules))
     }
 
@@ -136,24 +129,40 @@ fn common_capacity(mut capacities: Vec<u32>) -> u32 {
 
 pub(super) struct ZbdStorage {
     file: File,
+    /// As it was opened.
     geometry: Geometry,
-    /// The zones at opening, kept for their place, kind and capacity.
-    zones: Vec<KernelZone>,
+    /// The zones as they were first found, kept for their place, kind and capacity.
+    zones: boxcar::Vec<KernelZone>,
 }
 
 impl ZbdStorage {
+    /// Returns the state of the zones from number `first` on, given a report of `all`.
+    fn take_in(&self, first: u32, all: &[KernelZone], access: Access) -> io::Result<Vec<Zone>> {
+        for &zone in all.iter().skip(self.zones.count()) {
+            self.zones.push(zone);
+        }
+        let mut found: Vec<_> =
+            (0..).map(ZoneId).zip(all.iter().copied()).skip(first as usize).collect();
+        if access == Access::Write {
+            self.settle(&mut found)?;
+        }
+        let state =
+            |zone| Zone { report: self.translate(zone), keeps_pointer: zone.is_sequential() };
+        Ok(found.iter().map(|(_, zone)| state(zone)).collect())
+    }
+
     /// Brings the zones that a crash or another program left active under the rules. All are
     /// closed first, because the device never takes back the slot of an explicitly opened zone.
-    fn settle(&mut self) -> io::Result<()> {
-        let ids = (0..self.geometry.zones).map(ZoneId);
-        let active: Vec<_> = ids.filter(|id| self.zones[id.index()].written().is_some()).collect();
-        for &id in &active {
-            if self.zones[id.index()].condition() == Condition::Open {
-                self.manage(id, Action::Close)?;
+    fn settle(&self, zones: &mut [(ZoneId, KernelZone)]) -> io::Result<()> {
+        let active: Vec<_> =
+            zones.iter_mut().filter(|(_, zone)| zone.written().is_some()).collect();
+        for (id, zone) in &active {
+            if zone.condition() == Condition::Open {
+                self.manage(*id, Action::Close)?;
             }
         }
-        for id in active {
-            self.zones[id.index()] = self.mend(id)?;
+        for (id, zone) in active {
+            *zone = self.mend(*id)?;
         }
         Ok(())
     }
@@ -237,6 +246,10 @@ impl Storage for ZbdStorage {
     /// A reset has already told the drive that the zone's contents are garbage.
     fn release(&self, _zone: ZoneId) -> io::Result<()> {
         Ok(())
+    }
+
+    fn grow(&self, had: u32, geometry: &Geometry) -> io::Result<Vec<Zone>> {
+        self.take_in(had, &ioctl::report(&self.file, 0, geometry.zones as usize)?, Access::Write)
     }
 
     fn reset(&self, zone: ZoneId) -> io::Result<()> {

@@ -6,20 +6,24 @@
 
 mod allowance;
 mod dirty_limit;
+mod gate;
 mod governor;
 mod outcome;
+mod pause;
 mod state;
 mod turns;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use self::allowance::Allowance;
 use self::dirty_limit::DirtyLimit;
+use self::gate::Gate;
 pub use self::outcome::Fsync;
 use self::state::State;
 pub use self::state::{Method, Mode};
@@ -98,6 +102,10 @@ pub struct Space {
     allowance_end: RwLock<Instant>,
     cores: u64,
     written_back: AtomicU64,
+    /// Held for a whole pause.
+    pause_turn: Mutex<()>,
+    is_paused: AtomicBool,
+    gate: Gate,
     /// Taken before any of the volume's locks.
     inner: Mutex<Inner>,
     wake_governor: Condvar,
@@ -150,6 +158,9 @@ impl Space {
             allowance_end: RwLock::new(Instant::now()),
             cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64),
             written_back: 0.into(),
+            pause_turn: Mutex::new(()),
+            is_paused: false.into(),
+            gate: Gate::default(),
             inner: Mutex::new(inner),
             wake_governor: Condvar::new(),
         });
@@ -167,6 +178,7 @@ impl Space {
         let left = || self.allowance_end.read().saturating_duration_since(Instant::now());
         match self.mode() {
             Mode::Uncached => return allowance::LONGEST,
+            Mode::Caching if self.is_paused.load(SeqCst) => return Duration::ZERO,
             Mode::Caching if left().is_zero() => drop(self.may_cache(&mut self.inner.lock())),
             Mode::Caching => {}
             _ => return Duration::ZERO,
@@ -348,6 +360,7 @@ impl Space {
             Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {
+                    Mode::Caching if self.is_paused.load(SeqCst) => None,
                     Mode::Caching => self.may_cache(inner).then_some(Ok(())),
                     Mode::Draining | Mode::Resuming(_) => None,
                     Mode::Closing => Some(Err(Error::ReadOnly)),

@@ -59,6 +59,21 @@ impl Allocator {
         }
     }
 
+    /// Takes on the streams of a volume that has grown, and a policy that was set up for its size.
+    /// The sort buffer must be empty.
+    pub fn grow(&mut self, metadata: &Metadata, placement: Box<dyn Placement>) {
+        let counts = self.router.streams(&metadata.budget);
+        for (streams, count) in self.streams.iter_mut().zip(counts) {
+            let old = std::mem::replace(streams, Streams::new(count, placement.classes()));
+            for zone in old.zones() {
+                let is_attached = streams.attach(metadata.zones[zone].class, zone);
+                assert!(is_attached, "a volume that grows loses no stream");
+            }
+        }
+        self.sort_buffer = SortBuffer::new(&metadata.budget, placement.sort_buffer_zones());
+        self.placement = placement;
+    }
+
     pub fn room<'a>(&'a self, metadata: &'a Metadata, log: &'a Log) -> Room<'a> {
         Room {
             metadata,

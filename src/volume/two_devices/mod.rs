@@ -10,6 +10,7 @@ mod status;
 mod threads;
 
 pub(super) use self::bells::DeviceThreads;
+pub(super) use self::grow::tier_that_grows;
 pub(super) use self::names::part_that_grows;
 pub(super) use self::options::check_options;
 pub use self::status::HddStatus;

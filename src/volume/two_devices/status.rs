@@ -44,7 +44,8 @@ impl Volume {
         all_zones: &FrozenZones,
         totals: Totals,
     ) -> Option<HddStatus> {
-        let (pair, member) = self.core.queue.device().pair().zip(self.core.superblock.disk())?;
+        let superblock = self.core.superblock();
+        let (pair, member) = self.core.queue.device().pair().zip(superblock.disk())?;
         let count = |counter: Counter| totals[counter];
         let own_zones = all_zones.iter().filter(|&(id, _)| pair.tier(id) == Tier::Disk);
         let live_bytes = own_zones.map(|(_, zone)| bytes_in(zone.live)).sum();

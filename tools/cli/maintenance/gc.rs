@@ -21,20 +21,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let target = &args.target;
-    let named = || target.display().to_string();
-    let (before, after) = match Target::in_use(target).with_context(named)? {
-        Some(in_use) => {
-            let status = || in_use.ask(&Request::Status);
-            compact(args, status, |goal| in_use.ask(&Request::Compact(goal)))
-        }
-        None => {
-            let volume = super::open_to_write(target, super::open_to_plan(target)?)?;
-            let statuses = compact(args, || Ok(volume.status()), |goal| volume.compact(goal));
-            statuses.and_then(|statuses| volume.close().map(|()| statuses))
-        }
-    }
-    .with_context(named)?;
+    let target = Target::open_to_write(&args.target)?;
+    let statuses = compact(args, &target).and_then(|statuses| target.close().map(|()| statuses));
+    let (before, after) = statuses.with_context(|| args.target.display().to_string())?;
     output::fields([
         ("Copied", size(after.gc_bytes - before.gc_bytes)),
         ("Zones emptied", (after.zones_reclaimed - before.zones_reclaimed).to_string()),
@@ -43,15 +32,12 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 /// Returns the status before and after.
-fn compact(
-    args: &Args,
-    status: impl Fn() -> zonal::Result<Status>,
-    step: impl Fn(Compaction) -> zonal::Result<CompactionStep>,
-) -> zonal::Result<(Status, Status)> {
+fn compact(args: &Args, target: &Target) -> zonal::Result<(Status, Status)> {
+    let status = || target.ask(&Request::Status);
     let (before, bar, mut most) = (status()?, progress::bar("Compacting", Some(1)), 1);
     let mut next = Some(Compaction { min_garbage_percent: args.min_garbage, sealed_by: None });
     while let Some(goal) = next {
-        let done = step(goal)?;
+        let done: CompactionStep = target.ask(&Request::Compact(goal))?;
         most = done.remaining_bytes.max(most);
         bar.set_length(most);
         bar.set_position(most - done.remaining_bytes);

@@ -12,10 +12,12 @@ mod source;
 use std::ffi::OsStr;
 use std::path::{Component, Path};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use zonal::cli::output::printable;
 use zonal::fuse::mount_table;
-use zonal::{Attr, Files, Options, Volume, cli};
+use zonal::{Attr, Files, Volume};
+
+use crate::idle::on_device;
 
 /// The exit status when the volume is damaged, as fsck(8) has it.
 const DAMAGED: u8 = 4;
@@ -37,31 +39,6 @@ fn refuse_mounted(device: &Path, instead: impl Fn(&str) -> String) -> Result<()>
         bail!("{}: it is mounted on {directory}; unmount it first, or {instead}", device.display());
     }
     Ok(())
-}
-
-/// Runs `open` once no daemon has the device, and names the device in any error.
-fn on_device<T>(device: &Path, open: impl FnMut() -> zonal::Result<T>) -> Result<T> {
-    cli::when_free(device, open).with_context(|| device.display().to_string())
-}
-
-/// Opens a volume that will be written to, but without writing yet.
-fn open_to_plan(device: &Path) -> Result<Volume> {
-    let mut options = Options::default();
-    options.read_only = true;
-    on_device(device, || {
-        let volume = Volume::open(device, &options)?;
-        volume.check_not_forced_read_only().map(|()| volume)
-    })
-}
-
-/// Opens for writing, with the policies that it last had, what [`open_to_plan`] returned.
-fn open_to_write(device: &Path, planned: Volume) -> Result<Volume> {
-    let options = planned.last_options();
-    drop(planned);
-    on_device(device, || {
-        let volume = Volume::open(device, &options)?;
-        volume.check_not_forced_read_only().map(|()| volume)
-    })
 }
 
 /// Opens whatever can be read of a volume, prints what cannot, and says whether there was any such.

@@ -2,19 +2,23 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use zonal::cli::output::{self, size};
 use zonal::cli::{parse_percent, parse_size};
+use zonal::control::Request;
 use zonal::device::Tier;
-use zonal::volume::{Reshape, Reshaped};
+use zonal::volume::{Growth, Reshape, Reshaped};
 use zonal::{Status, Volume};
+
+use crate::idle::on_device;
+use crate::target::Target;
 
 #[derive(clap::Args)]
 pub struct GrowArgs {
-    /// A device that is not mounted
-    device: PathBuf,
+    /// A mount point or a device
+    target: PathBuf,
     /// The new size, to which an image file is extended [default: all of the file or device]
     #[arg(long, value_name = "N", value_parser = parse_size)]
     size: Option<u64>,
@@ -28,8 +32,8 @@ pub struct GrowArgs {
 
 #[derive(clap::Args)]
 pub struct TuneArgs {
-    /// A device that is not mounted
-    device: PathBuf,
+    /// A mount point or a device
+    target: PathBuf,
     /// A name for the volume; an empty one removes it
     #[arg(short = 'L', long, value_name = "TEXT")]
     label: Option<OsString>,
@@ -42,10 +46,14 @@ pub struct TuneArgs {
 }
 
 pub fn grow(args: &GrowArgs) -> Result<()> {
-    let device = &args.device;
-    let size =
-        args.size.map(|size| (Tier::Fast, size)).or(args.hdd_size.map(|size| (Tier::Disk, size)));
-    let change = super::on_device(device, || Volume::grow_device(device, size, args.sparse))?;
+    let device = &args.target;
+    let tier = args.size.map(|_| Tier::Fast).or(args.hdd_size.map(|_| Tier::Disk));
+    let growth = Growth { size: args.size.or(args.hdd_size), tier, sparse: args.sparse };
+    let change = reshape(
+        device,
+        |target| Ok(target.ask(&Request::Grow(growth))?),
+        || Volume::grow_device(device, growth),
+    )?;
     if change.after.zones == change.before.zones {
         super::warn(
             device,
@@ -58,9 +66,24 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
 pub fn tune(args: &TuneArgs) -> Result<()> {
     let label = args.label.clone().map(OsString::into_vec);
     let change = Reshape { label, reserve_percent: args.reserve, ..Reshape::default() };
-    print(&super::on_device(&args.device, || {
-        Volume::tune(&args.device, &change, args.hdd.as_deref())
-    })?)
+    let in_use = |target: Target| {
+        ensure!(args.hdd.is_none(), "it is in use, so its hard disk is known; leave --hdd out");
+        let request =
+            Request::Tune { has_label: args.label.is_some(), reserve_percent: args.reserve };
+        Ok(target.ask_with(&request, change.label.as_deref().unwrap_or_default())?)
+    };
+    let idle = || Volume::tune(&args.target, &change, args.hdd.as_deref());
+    print(&reshape(&args.target, in_use, idle)?)
+}
+
+/// Makes a change in the one of two ways that suits the volume.
+fn reshape(
+    path: &Path,
+    in_use: impl FnOnce(Target) -> Result<Reshaped>,
+    idle: impl FnMut() -> zonal::Result<Reshaped>,
+) -> Result<Reshaped> {
+    let asked = Target::in_use(path).and_then(|target| target.map(in_use).transpose());
+    asked.with_context(|| path.display().to_string())?.map_or_else(|| on_device(path, idle), Ok)
 }
 
 fn print(Reshaped { before, after }: &Reshaped) -> Result<()> {

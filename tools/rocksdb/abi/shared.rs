@@ -5,9 +5,9 @@ use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use zonal::control::Program;
 use zonal::control::meter::Meter;
 use zonal::control::socket::Server;
-use zonal::control::{self, Request};
 use zonal::device::{DeviceId, holders};
 use zonal::{Error, Files, Ino, Volume};
 
@@ -141,11 +141,7 @@ fn open_when_free(uri: &Uri) -> Result<Volume> {
 
 /// Answers `zonal status` and the like. The volume is of use without that, so a failure is only logged.
 fn serve(device: DeviceId, files: Files, meter: Arc<Meter>) -> Option<(ClosedInChildren, Server)> {
-    let answer = move |request| match request {
-        Request::Activity => control::encode(&meter.activity(files.volume().is_writable())),
-        other => other.answer(files.volume(), Ino::ROOT, Some(std::process::id())),
-    };
-    let server = Server::start(device, answer);
+    let server = Server::start(device, Arc::new(Program { files, meter }));
     let server = server
         .inspect_err(|error| log::warn!("commands cannot ask about this volume: {error}"))
         .ok()?;

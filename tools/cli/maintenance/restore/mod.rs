@@ -24,6 +24,7 @@ use super::PIECE_BYTES;
 use super::hints::Hints;
 use super::host::{Directory, Identity};
 use super::source::{self, Node};
+use crate::idle;
 
 struct Restore<'a> {
     files: &'a Files,
@@ -45,7 +46,7 @@ pub fn run(args: &Args) -> Result<()> {
     super::refuse_mounted(&args.device, |mount| {
         format!("copy into the mount with `rsync -aHAXS {shown}/ {mount}`")
     })?;
-    let volume = super::open_to_plan(&args.device)?;
+    let volume = idle::open_to_plan(&args.device)?;
     let mut tree = source::scan(&top, &args.directory, &super::identities(&args.device, &volume)?)?;
     let hints = match args.no_hints {
         true => Hints::default(),
@@ -53,7 +54,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let bytes = plan::check(&volume, &tree, args)?;
 
-    let files = Files::new(super::open_to_write(&args.device, volume)?);
+    let files = Files::new(idle::open_to_write(&args.device, volume)?);
     let mut restore = Restore {
         files: &files,
         volume: files.volume(),

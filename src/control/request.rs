@@ -1,0 +1,63 @@
+//! What a command can ask.
+
+use serde::{Deserialize, Serialize};
+
+use crate::volume::{Compaction, Growth, ScrubCursor};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Zones,
+    /// The files with live data in one zone, or in each.
+    Holders(Option<u32>),
+    /// Live data by age and class.
+    Cohorts,
+    /// What the daemon has served, or null if there is no daemon.
+    Activity,
+    /// One step of a scrub.
+    Scrub(ScrubCursor),
+    /// All extents of the file that the request is made on. Only older commands ask this.
+    Extents,
+    /// Some of them, from this offset on. None are left when the answer is empty.
+    ExtentsFrom(u64),
+    /// One step of garbage collection.
+    Compact(Compaction),
+    /// The mount's options, as a remount needs them.
+    Options,
+    /// Changes `sync` and `dirsync`.
+    SetSync(SyncOptions),
+    /// Adds zones.
+    Grow(Growth),
+    /// Changes the settings that are given. The new label is the request's data.
+    Tune {
+        has_label: bool,
+        reserve_percent: Option<u8>,
+    },
+}
+
+impl Request {
+    /// Whether the answer may take long, or wait for the kernel to write pages back.
+    pub fn is_slow(&self) -> bool {
+        matches!(self, Request::Grow(_) | Request::Tune { .. })
+    }
+}
+
+/// Which changes are durable by the time that their call returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SyncOptions {
+    /// `sync`.
+    pub all: bool,
+    /// `dirsync`.
+    pub names: bool,
+}
+
+/// The answer to [`Request::Options`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CurrentOptions {
+    /// As they were given when the daemon started.
+    pub given: Vec<String>,
+    pub sync: SyncOptions,
+    /// Whether the kernel's `sync` flag must stay set, because the volume is nearly full.
+    pub needs_sync_flag: bool,
+}
