@@ -79,6 +79,42 @@ pub struct Ino(pub u64);
 impl Ino {
     /// The root directory.
     pub const ROOT: Ino = Ino(1);
+
+    /// The bits of a live inode's number. Those above them name a snapshot.
+    const LIVE_BITS: u32 = 48;
+
+    /// The number that a snapshot gives this live inode.
+    #[doc(hidden)]
+    pub fn in_snapshot(self, snapshot: SnapshotId) -> Ino {
+        Ino(u64::from(snapshot.0) << Ino::LIVE_BITS | self.live().0)
+    }
+
+    /// The snapshot that this is an inode of, if any.
+    #[doc(hidden)]
+    pub fn snapshot(self) -> Option<SnapshotId> {
+        Some(SnapshotId((self.0 >> Ino::LIVE_BITS) as u16)).filter(|id| id.0 > 0)
+    }
+
+    /// The number that the inode has, or had, outside any snapshot. Checksums cover this one.
+    #[doc(hidden)]
+    pub fn live(self) -> Ino {
+        Ino(self.0 & ((1 << Ino::LIVE_BITS) - 1))
+    }
+}
+
+/// A snapshot's number. It is used again long after the snapshot has gone, so it gives no order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SnapshotId(pub u16);
+
+impl SnapshotId {
+    pub const FIRST: SnapshotId = SnapshotId(1);
+    /// The one number above this is left for inodes that are in no snapshot and are not live.
+    pub const LAST: SnapshotId = SnapshotId(u16::MAX - 1);
+
+    /// The last is followed by the first.
+    pub fn next(self) -> SnapshotId {
+        SnapshotId(self.0 % SnapshotId::LAST.0 + 1)
+    }
 }
 
 impl fmt::Display for Ino {

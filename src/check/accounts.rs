@@ -2,8 +2,9 @@
 
 use super::Report;
 use crate::error::Result;
-use crate::format::op::Place;
+use crate::format::op::{Extent, Place};
 use crate::meta::metadata::Metadata;
+use crate::meta::namespace::Namespace;
 use crate::units::{BLOCK_BYTES, BlockAddr, Ino};
 use crate::zones::table::{Health, Role};
 
@@ -16,24 +17,46 @@ pub struct PlacedExtent {
     pub start: u64,
 }
 
-/// Returns every extent that lies in a zone, in the device's order.
+impl PlacedExtent {
+    pub fn of(ino: Ino, extent: Extent) -> Option<PlacedExtent> {
+        let (start, blocks) = (extent.start, extent.blocks);
+        extent.address().map(|at| PlacedExtent { at, blocks, ino: ino.live(), start })
+    }
+}
+
+/// Every extent of a file or a snapshot that lies in a zone, in the device's order.
+pub fn placed(namespace: &Namespace<'_>) -> Result<Vec<PlacedExtent>> {
+    let mut placed = Vec::new();
+    let mut add = |ino, extent| placed.extend(PlacedExtent::of(ino, extent));
+    namespace.for_each_kept_extent(&mut add);
+    namespace.for_each_extent(add)?;
+    placed.sort_unstable();
+    Ok(placed)
+}
+
+/// Returns the extents that lie in zones.
 pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<PlacedExtent>> {
-    let (mut placed, mut blocks, mut inline) = (Vec::new(), 0, 0);
+    let (mut blocks, mut inline, mut reserved, mut kept) = (0, 0, 0, 0);
     let namespace = metadata.namespace();
     report.inodes += namespace.count_inodes()?;
-    namespace.for_each_extent(|ino, extent| {
+    namespace.for_each_extent(|_, extent| {
         report.extents += 1;
         blocks += extent.charged_blocks();
         inline += u64::from(extent.place == Place::Inline);
-        let (start, blocks) = (extent.start, extent.blocks);
-        placed.extend(extent.address().map(|at| PlacedExtent { at, blocks, ino, start }));
+        reserved += u64::from(extent.place == Place::Reserved);
     })?;
+    namespace.for_each_kept_extent(|_, extent| {
+        let takes_blocks = matches!(extent.place, Place::Zone(_) | Place::Lost);
+        kept += if takes_blocks { extent.charged_blocks() } else { 0 };
+    });
     let totals = namespace.totals();
     for (what, kept, counted) in [
         ("inodes", totals.inodes, report.inodes),
         ("extents", totals.extents, report.extents),
         ("file blocks", totals.blocks, blocks),
         ("inline blocks", totals.inline_blocks, inline),
+        ("reserved extents", totals.reserved_extents, reserved),
+        ("blocks that only snapshots have", totals.history.usage.blocks, kept),
     ] {
         if kept != counted {
             report
@@ -42,7 +65,7 @@ pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<PlacedExten
         }
     }
 
-    placed.sort_unstable();
+    let placed = placed(&namespace)?;
     for pair in placed.windows(2) {
         let (first, second) = (pair[0], pair[1]);
         if first.at.plus(first.blocks) > second.at {

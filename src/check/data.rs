@@ -1,7 +1,5 @@
 //! Compares extents with the zone summaries, and data with its checksums, in the device's order.
 
-use std::collections::BTreeMap;
-
 use super::accounts::PlacedExtent;
 use super::{Depth, Progress, Report};
 use crate::device::queue::Queue;
@@ -13,7 +11,7 @@ use crate::meta::metadata::Metadata;
 use crate::units::{BLOCK_BYTES, Block, Ino, ZoneId};
 use crate::zones::summaries::Summary;
 
-/// Returns how many bad blocks each damaged file has.
+/// Returns the parts of extents that are bad.
 pub fn check(
     queue: &Queue,
     metadata: &Metadata,
@@ -21,8 +19,8 @@ pub fn check(
     depth: Depth,
     report: &mut Report,
     progress: Progress<'_>,
-) -> BTreeMap<Ino, u64> {
-    let (mut bad, mut done, layout) = (BTreeMap::new(), 0, metadata.zones.layout);
+) -> Vec<PlacedExtent> {
+    let (mut bad, mut done, layout) = (Vec::new(), 0, metadata.zones.layout);
     for extents in placed.chunk_by(|a, b| a.at.zone == b.at.zone) {
         let zone = extents[0].at.zone;
         let owners = match metadata.zones[zone].summary.map(|salt| Summary { layout, zone, salt }) {
@@ -40,9 +38,7 @@ pub fn check(
             done += blocks * BLOCK_BYTES;
             progress(done, report.live_bytes);
         };
-        for run in verify(queue, zone, extents, &owners, depth, &mut advance) {
-            *bad.entry(run.ino).or_default() += u64::from(run.blocks);
-        }
+        bad.extend(verify(queue, zone, extents, &owners, depth, &mut advance));
     }
     if depth == Depth::Data {
         report.verified_bytes = report.live_bytes;

@@ -8,23 +8,22 @@ mod data;
 mod paths;
 mod repair;
 mod report;
+mod snapshots;
 mod superblock;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::paths::Paths;
+use self::accounts::PlacedExtent;
 pub use self::repair::{Permit, repair, salvage};
 pub use self::report::{DamagedFile, Depth, Fate, Progress, Report};
 use crate::device::ZonedDevice;
 use crate::device::queue::Queue;
 use crate::error::{Error, Result};
-use crate::format::op::Place;
 use crate::format::page::Soundness;
 use crate::meta::metadata::Metadata;
 use crate::meta::recovery::{self, Recovered};
 use crate::meta::structure;
-use crate::units::{BLOCK_BYTES, Ino};
+use crate::units::BLOCK_BYTES;
 
 /// Checks all metadata and, given somewhere to report progress, every data block too.
 pub fn check(device: Arc<dyn ZonedDevice>, verify_data: Option<Progress<'_>>) -> Result<Report> {
@@ -67,6 +66,7 @@ fn examine(queue: &Queue, depth: Depth, progress: Progress<'_>) -> Result<Findin
             let metadata = &recovered.metadata;
             report.add_recovery_findings(&recovered)?;
             report.problems.extend(structure::check(metadata).iter().map(ToString::to_string));
+            report.problems.extend(snapshots::flaws(&metadata.namespace()));
             let placed = accounts::check(metadata, report)?;
             let bad = data::check(queue, metadata, &placed, depth, report, progress);
             report.add_damaged_files(metadata, &bad)?;
@@ -113,25 +113,16 @@ impl Report {
     }
 
     /// Lists the files with blocks that are `bad`, or were given up as lost before.
-    fn add_damaged_files(&mut self, metadata: &Metadata, bad: &BTreeMap<Ino, u64>) -> Result<()> {
-        let mut unreadable = bad.clone();
-        metadata.namespace().for_each_extent(|ino, extent| {
-            if extent.place == Place::Lost {
-                *unreadable.entry(ino).or_default() += u64::from(extent.blocks);
-            }
-        })?;
-        if unreadable.is_empty() {
-            return Ok(());
-        }
-        let paths = Paths::of(&metadata.namespace())?;
-        for (ino, blocks) in unreadable {
-            let bad = bad.get(&ino).copied().unwrap_or(0);
-            let (path, lost_bytes) = (paths.display(ino), blocks * BLOCK_BYTES);
+    fn add_damaged_files(&mut self, metadata: &Metadata, bad: &[PlacedExtent]) -> Result<()> {
+        for (file, bad) in snapshots::damaged_files(&metadata.namespace(), bad)? {
             if bad > 0 {
-                self.problems.push(format!("{path:?} has {} damaged bytes", bad * BLOCK_BYTES));
+                self.problems.push(format!(
+                    "{:?} has {} damaged bytes",
+                    file.path,
+                    bad * BLOCK_BYTES
+                ));
             }
-            let fate = Fate::Kept;
-            self.damaged_files.push(DamagedFile { path, inode: ino.0, lost_bytes, fate });
+            self.damaged_files.push(file);
         }
         Ok(())
     }

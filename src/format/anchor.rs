@@ -19,6 +19,11 @@ pub const MAX_LABEL_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 4096;
 /// The incompatible feature of having a hard disk.
 pub const HAS_DISK: u64 = 1;
+/// The incompatible feature of having snapshots.
+pub const HAS_SNAPSHOTS: u64 = 2;
+/// The compatible feature of ever having had any. GC may then have copied an old version of a
+/// block after a newer one was written.
+pub const HAD_SNAPSHOTS: u64 = 1;
 
 /// Each page begins with the whole anchor's length, sequence number and checksum.
 const PAGE_HEADER: usize = 16;
@@ -52,7 +57,7 @@ pub struct Pairing {
     pub stamps: Vec<u64>,
 }
 
-/// Feature bits. This version defines only [`HAS_DISK`].
+/// Feature bits. This version defines [`HAS_DISK`], [`HAS_SNAPSHOTS`] and [`HAD_SNAPSHOTS`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// May be ignored.
@@ -61,6 +66,12 @@ pub struct Features {
     pub read_only_compatible: u64,
     /// A reader that does not know one must refuse the volume.
     pub incompatible: u64,
+}
+
+impl Features {
+    pub fn has_snapshots(self) -> bool {
+        self.incompatible & HAS_SNAPSHOTS != 0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -262,7 +273,7 @@ fn check_preamble(bytes: &[u8]) -> Result<Features> {
              use a newer Zonal"
         )));
     }
-    let unknown = features.incompatible & !HAS_DISK;
+    let unknown = features.incompatible & !(HAS_DISK | HAS_SNAPSHOTS);
     if unknown != 0 {
         return Err(Error::Refused(format!(
             "the volume has features that this program does not know ({unknown:#x}); use a newer \

@@ -140,9 +140,7 @@ impl Batch {
             }
         }
         for (at, ino, range) in self.damaged.drain(..) {
-            for extent in store.still_at(ino, range, at) {
-                store.lose(ino, extent);
-            }
+            store.lose(ino, range, at);
         }
         Ok(true)
     }
@@ -153,7 +151,7 @@ pub(super) fn is_unchanged(zones: &ZoneTable, victim: &ZoneView) -> bool {
     (zones[victim.id].role, zones[victim.id].resets) == (Role::Sealed, victim.resets)
 }
 
-/// The index ranges of `owners` that files still map, each within one extent.
+/// The index ranges of `owners` that files or snapshots still map, each within one extent.
 fn live_runs(store: &Store, owners: &[Owner], start: BlockAddr) -> Vec<Range<usize>> {
     let (mut live, mut first) = (Vec::new(), 0);
     for run in owners.chunk_by(|a, b| a.ino == b.ino && a.block + 1 == b.block) {
@@ -161,7 +159,7 @@ fn live_runs(store: &Store, owners: &[Owner], start: BlockAddr) -> Vec<Range<usi
         let index = |at: u64| first + (at - block) as usize;
         let extents =
             store.still_at(ino, block..block + run.len() as u64, start.plus(first as u32));
-        live.extend(extents.iter().map(|extent| index(extent.start)..index(extent.end())));
+        live.extend(extents.iter().map(|(_, extent)| index(extent.start)..index(extent.end())));
         first += run.len();
     }
     live

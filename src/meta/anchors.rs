@@ -58,12 +58,22 @@ impl Anchors {
 
     /// Makes both copies name `root`, which must be durable, as must all that it leads to.
     pub fn update(&mut self, queue: &Queue, root: Root) -> Result<()> {
+        self.replace(queue, root, true)
+    }
+
+    /// The same for a root that a repair must not rebuild from the one before it.
+    pub fn update_for_good(&mut self, queue: &Queue, root: Root) -> Result<()> {
+        self.newest.previous = None;
+        self.replace(queue, root, false)
+    }
+
+    fn replace(&mut self, queue: &Queue, root: Root, remember_old: bool) -> Result<()> {
         let Anchors { newest, copies, others } = self;
         let old = std::mem::replace(&mut newest.current, root);
         let mut replaced = Vec::new();
         if old.checkpoint != newest.current.checkpoint && old.checkpoint.blocks > 0 {
             replaced.clone_from(&old.checkpoint.zones);
-            newest.previous = Some(old);
+            newest.previous = remember_old.then_some(old);
         }
         newest.sequence += 1;
         newest.counters = queue.counters.save();

@@ -2,6 +2,7 @@
 
 use super::inode::{Body, Inode};
 use super::metadata::Metadata;
+use super::namespace::Namespace;
 use super::tree::Tree;
 use crate::device::queue::{Buffer, Queue};
 use crate::error::{Error, Result, ensure_sound};
@@ -58,16 +59,60 @@ impl PendingCheckpoint {
                 writer.push(Op::Owners { zone, owners: owners.to_vec() })?;
             }
         }
-        for inode in self.tree.inodes() {
-            writer.push_inode(inode)?;
-        }
-        for inline in self.tree.inline_blocks() {
-            let bytes = inline.bytes.to_vec().into();
-            writer.push(Op::Inline { ino: inline.ino, block: inline.block, keep: 0, bytes })?;
-        }
+        tree_ops(&Namespace::new(&self.tree), |op| writer.push(op))?;
         self.damage.into_iter().try_for_each(|op| writer.push(op))?;
         Ok(Root { checkpoint: writer.finish()?, journal })
     }
+}
+
+/// Passes on the operations that build a namespace, in a checkpoint's order. The snapshots come last,
+/// so that they keep nothing while the live tree is built.
+pub fn tree_ops(namespace: &Namespace<'_>, mut push: impl FnMut(Op) -> Result<()>) -> Result<()> {
+    let tree = namespace.tree();
+    tree.inodes().try_for_each(|inode| inode_ops(inode, &mut push))?;
+    for inline in tree.inline_blocks() {
+        let bytes = inline.bytes.to_vec().into();
+        push(Op::Inline { ino: inline.ino, block: inline.block, keep: 0, bytes })?;
+    }
+    let (layers, promised_bytes) = (tree.history.layers(), tree.history.totals().promised_bytes);
+    for layer in layers {
+        push(Op::Snapshot { record: layer.snapshot.clone(), promised_bytes })?;
+    }
+    for layer in layers {
+        for past in layer.pasts() {
+            let (snapshot, ino) = (layer.snapshot.id, past.record.ino);
+            past.for_each_piece(|piece| push(Op::Kept { snapshot, ino, piece }))?;
+        }
+    }
+    Ok(())
+}
+
+fn inode_ops(inode: &Inode, push: &mut impl FnMut(Op) -> Result<()>) -> Result<()> {
+    let ino = inode.record.ino;
+    push(Op::Inode(inode.record))?;
+    for (name, value) in inode.xattrs() {
+        push(Op::Xattr { ino, name: name.to_vec().into(), value: Some(value.to_vec().into()) })?;
+    }
+    match inode.body() {
+        Body::File(file) => {
+            let mut rest = file.extents().filter(|extent| extent.place != Place::Inline).peekable();
+            while rest.peek().is_some() {
+                push(Op::Map { ino, extents: rest.by_ref().take(BATCH).collect() })?;
+            }
+        }
+        Body::Directory(directory) => {
+            for entry in directory.entries() {
+                push(Op::Link {
+                    directory: ino,
+                    name: entry.name.to_vec().into(),
+                    ino: entry.ino,
+                })?;
+            }
+        }
+        Body::Symlink(target) => push(Op::Target { ino, target: target.to_vec().into() })?,
+        Body::Special => {}
+    }
+    Ok(())
 }
 
 struct Writer<'a> {
@@ -78,38 +123,6 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn push_inode(&mut self, inode: &Inode) -> Result<()> {
-        let ino = inode.record.ino;
-        self.push(Op::Inode(inode.record))?;
-        for (name, value) in inode.xattrs() {
-            self.push(Op::Xattr {
-                ino,
-                name: name.to_vec().into(),
-                value: Some(value.to_vec().into()),
-            })?;
-        }
-        match inode.body() {
-            Body::File(file) => {
-                let mut rest =
-                    file.extents().filter(|extent| extent.place != Place::Inline).peekable();
-                while rest.peek().is_some() {
-                    self.push(Op::Map { ino, extents: rest.by_ref().take(BATCH).collect() })?;
-                }
-            }
-            Body::Directory(directory) => {
-                for entry in directory.entries() {
-                    let name = entry.name.to_vec().into();
-                    self.push(Op::Link { directory: ino, name, ino: entry.ino })?;
-                }
-            }
-            Body::Symlink(target) => {
-                self.push(Op::Target { ino, target: target.to_vec().into() })?
-            }
-            Body::Special => {}
-        }
-        Ok(())
-    }
-
     fn push(&mut self, op: Op) -> Result<()> {
         self.encoder.push(&op);
         self.write_stripes(false)

@@ -4,11 +4,13 @@
 //! Only GC and fsck give blocks up, as lost extents.
 //!
 //! Invariant: damaged blocks lie in zones. Whatever replaces or moves one clears it.
+//!
+//! This is about live files. A block that only snapshots have carries its mark in its extent.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::format::op::{DamagedBlocks, DamagedSummary, Op, cost};
+use crate::format::op::{DamagedBlocks, DamagedSummary, Extent, Op, Place, cost};
 use crate::units::{Ino, ZoneId};
 use crate::zones::table::{Role, ZoneTable};
 
@@ -64,6 +66,14 @@ impl Damage {
             let rest = [run.start..range.start, range.end..run.end];
             let rest = rest.into_iter().filter(|part| !part.is_empty());
             self.runs.extend(rest.map(|part| ((ino, part.start), part.end)));
+        }
+    }
+
+    /// Forgets the damage of an extent that its file no longer has.
+    pub(super) fn forget(&mut self, ino: Ino, extent: &Extent) {
+        self.clear(ino, extent.start..extent.end());
+        if extent.place == Place::Lost {
+            self.remove_blocks(ino, extent.blocks.into());
         }
     }
 

@@ -9,7 +9,7 @@ use super::cow_map::{CowMap, Keyed};
 use crate::units::Ino;
 
 /// The cookies for each hash. Names whose hashes collide take consecutive ones.
-const SLOTS: u64 = 16;
+pub const SLOTS: u64 = 16;
 
 #[derive(Clone, Debug)]
 pub struct Entry {
@@ -17,6 +17,12 @@ pub struct Entry {
     pub cookie: u64,
     pub ino: Ino,
     pub name: Box<[u8]>,
+}
+
+impl Entry {
+    pub fn hashed(&self) -> Name<'_> {
+        Name { bytes: &self.name, first_cookie: self.cookie / SLOTS * SLOTS }
+    }
 }
 
 impl Keyed for Entry {
@@ -39,6 +45,10 @@ impl<'a> Name<'a> {
         let hash = SipHasher13::new_with_key(key).hash(bytes);
         Name { bytes, first_cookie: (hash / 2 / SLOTS).max(1) * SLOTS }
     }
+
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
 }
 
 #[derive(Clone, Default)]
@@ -58,20 +68,21 @@ impl Directory {
         self.0.iter()
     }
 
-    fn same_hash(&self, name: Name<'_>) -> impl Iterator<Item = &Entry> {
-        let end = name.first_cookie + SLOTS;
-        self.0.iter_from(name.first_cookie).take_while(move |entry| entry.cookie < end)
+    /// The entries whose names have the hash that begins at this cookie.
+    pub fn with_hash(&self, first_cookie: u64) -> impl Iterator<Item = &Entry> {
+        let end = first_cookie + SLOTS;
+        self.0.iter_from(first_cookie).take_while(move |entry| entry.cookie < end)
     }
 
     pub fn get(&self, name: Name<'_>) -> Option<&Entry> {
-        self.same_hash(name).find(|entry| *entry.name == *name.bytes)
+        self.with_hash(name.first_cookie).find(|entry| *entry.name == *name.bytes)
     }
 
     /// Returns false, and changes nothing, if the name is there already or has no cookie left.
     #[must_use]
     pub fn insert(&mut self, name: Name<'_>, ino: Ino) -> bool {
         let mut cookie = name.first_cookie;
-        for entry in self.same_hash(name) {
+        for entry in self.with_hash(name.first_cookie) {
             if *entry.name == *name.bytes {
                 return false;
             }

@@ -81,6 +81,14 @@ impl Log {
         change(metadata.record_mut(ino).expect("the caller looked the inode up"));
     }
 
+    /// Adds the attributes that have been changed to the commit being built.
+    pub fn journal_edits(&mut self, metadata: &Metadata) {
+        for ino in std::mem::take(&mut self.edited) {
+            let inode = metadata.tree.get(ino).expect("deleting an inode forgets its edits");
+            self.writable_journal().push(&Op::Inode(inode.record));
+        }
+    }
+
     /// An upper bound on the size of the commit being built.
     pub fn pending_bytes(&self) -> u64 {
         let ops = self.journal().map_or(0, Journal::pending_bytes);
@@ -101,11 +109,8 @@ impl Log {
         flushes: u64,
         take_zone: impl Fn(&mut ZoneTable) -> ZoneId,
     ) -> Mark {
+        self.journal_edits(metadata);
         let journal = self.state.journal_mut().expect("only a writable volume commits");
-        for ino in std::mem::take(&mut self.edited) {
-            let inode = metadata.tree.get(ino).expect("deleting an inode forgets its edits");
-            journal.push(&Op::Inode(inode.record));
-        }
         let (progress, capacity) = (progress(metadata), metadata.zones.layout.capacity);
         journal.seal(progress, flushes, &self.queue, capacity, || take_zone(&mut metadata.zones));
         metadata.when.commit = journal.sealed().end;

@@ -4,7 +4,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | [`namespace`] | Inodes, names and extents |
+//! | [`namespace`] | Inodes, names and extents, with the [`history`] that snapshots keep of them |
 //! | [`allocator`] | Which zone each write goes to, and whether there is room for it |
 //! | [`log`] | The volume's state, and the journal of its changes |
 //!
@@ -16,18 +16,23 @@
 //! Every change is an operation. Transactions, journal replay and the loading of a checkpoint all
 //! carry operations out with [`metadata::Metadata::apply`].
 
+mod adoption;
 pub mod allocator;
 pub mod anchor_copies;
 pub mod anchors;
+pub mod changes;
 pub mod checkpoint;
 mod cow_map;
 pub mod damage;
 mod directory;
 mod file_blocks;
 pub mod footprint;
+pub mod history;
 pub mod identify;
+pub mod incoming;
 pub mod inode;
 pub mod journal;
+mod keeping;
 pub mod lock;
 pub mod log;
 pub mod members;
@@ -37,12 +42,15 @@ pub mod pin;
 pub mod read_plan;
 pub mod recovery;
 pub mod replay;
+pub mod snapshot_inode;
+pub mod snapshots;
 pub mod state;
 pub mod store;
 pub mod structure;
 pub mod transaction;
 pub mod tree;
 pub(crate) mod two_devices;
+mod undo;
 mod views;
 pub mod zone_file;
 

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use super::inode::{Body, FileKind, Inode};
 use super::tree::{Totals, Tree};
+use super::undo;
 use crate::error::{Error, Result};
-use crate::format::op::{Extent, InodeRecord, Place};
+use crate::format::op::{Extent, InodeRecord, Place, SnapshotRecord};
 use crate::sync::work;
 use crate::units::Ino;
 
@@ -20,6 +21,11 @@ pub const CLAIM_MARK: u32 = u32::from_le_bytes(*b"STG1");
 pub fn is_claim(record: &InodeRecord) -> bool {
     let is_link = record.mode & libc::S_IFMT == FileKind::Symlink as u32;
     is_link && record.nlink == 0 && record.rdev == CLAIM_MARK
+}
+
+/// What comes before the paths of a snapshot's files, in messages.
+pub fn snapshot_path(snapshot: &SnapshotRecord) -> String {
+    format!("/.snapshots/{}", snapshot.name().unwrap_or("(temporary)"))
 }
 
 /// A copy of an inode's attributes.
@@ -59,6 +65,14 @@ pub type FrozenNamespace = Namespace<'static>;
 impl<'a> Namespace<'a> {
     pub(super) fn new(tree: &'a Tree) -> Namespace<'a> {
         Namespace(Cow::Borrowed(tree))
+    }
+
+    pub(super) fn owning(tree: Tree) -> FrozenNamespace {
+        Namespace(Cow::Owned(tree))
+    }
+
+    pub(super) fn tree(&self) -> &Tree {
+        &self.0
     }
 
     /// This is cheap, since the copy shares memory with the original until that changes.
@@ -164,7 +178,7 @@ impl<'a> Namespace<'a> {
         Ok(self.0.get(ino)?.file()?.holes(range).collect())
     }
 
-    /// The runs within `range` that take capacity when they are written: holes and dropped blocks.
+    /// The runs within `range` that take no capacity now: holes and dropped blocks.
     pub fn uncharged(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Range<u64>>> {
         Ok(self.0.get(ino)?.file()?.uncharged(range).collect())
     }
@@ -197,7 +211,17 @@ impl<'a> Namespace<'a> {
 impl Namespace<'_> {
     /// A path to an inode, or its number if it has none.
     pub fn path(&self, ino: Ino) -> PathBuf {
-        self.0.path(ino)
+        self.path_in_snapshot(ino).unwrap_or_else(|| self.0.path(ino.live()))
+    }
+
+    /// What a dropped snapshot still keeps is named after the one before it.
+    fn path_in_snapshot(&self, ino: Ino) -> Option<PathBuf> {
+        let layers = &self.0.history.layers()[..=self.0.history.index_of(ino.snapshot()?).ok()?];
+        let snapshot = &layers.iter().rfind(|layer| layer.snapshot.is_visible())?.snapshot;
+        let mut tree = Tree::clone(&self.0);
+        undo::back_to(&mut tree, snapshot.id, &mut |_, _| {}).ok()?;
+        let path = tree.path(ino.live());
+        Some(PathBuf::from(snapshot_path(snapshot)).join(path.strip_prefix("/").unwrap_or(&path)))
     }
 
     /// The inodes that have no name.
@@ -212,9 +236,11 @@ impl Namespace<'_> {
         Ok(claims.map(|inode| inode.record.ino).collect())
     }
 
-    /// Whether any inode has an extended attribute whose name is `wanted`.
+    /// Whether any inode, live or in a snapshot, has an extended attribute whose name is `wanted`.
     pub fn has_xattr(&self, wanted: impl Fn(&[u8]) -> bool) -> Result<bool> {
-        Ok(self.0.inodes().any(|inode| inode.xattrs().any(|(name, _)| wanted(name))))
+        let mut kept = self.0.history.pasts().flat_map(|(_, past)| past.xattrs().keys());
+        let live = self.0.inodes().any(|inode| inode.xattrs().any(|(name, _)| wanted(name)));
+        Ok(live || kept.any(|name| wanted(name)))
     }
 
     pub fn count_inodes(&self) -> Result<u64> {
@@ -230,19 +256,21 @@ impl Namespace<'_> {
         Ok(())
     }
 
-    /// Visits each extent of each file, in order.
+    /// Visits each extent of each live file, in order.
     pub fn for_each_extent(&self, mut visit: impl FnMut(Ino, Extent)) -> Result<()> {
         self.all_extents().for_each(|(ino, extent)| visit(ino, extent));
         Ok(())
     }
 
-    /// The first `limit` extents whose place is `wanted`, each with its file.
+    /// The first `limit` extents whose place is `wanted`, live or kept, each with its file.
     pub fn find_extents(
         &self,
         wanted: impl Fn(Place) -> bool,
         limit: usize,
     ) -> Result<Vec<(Ino, Extent)>> {
-        Ok(self.all_extents().filter(|(_, extent)| wanted(extent.place)).take(limit).collect())
+        let kept = self.0.history.extents().map(|(ino, extent)| (ino.live(), extent));
+        let all = self.all_extents().chain(kept);
+        Ok(all.filter(|(_, extent)| wanted(extent.place)).take(limit).collect())
     }
 
     fn all_extents(&self) -> impl Iterator<Item = (Ino, Extent)> {

@@ -2,7 +2,7 @@
 
 use super::metadata::Metadata;
 use crate::error::{Error, Result};
-use crate::units::{Ino, blocks_for, parse_size};
+use crate::units::{Ino, SnapshotId, blocks_for, parse_size};
 
 pub const ATTRIBUTE: &[u8] = b"user.zonal.lifetime";
 
@@ -24,10 +24,36 @@ pub fn parse(value: &[u8], device_blocks: u64) -> Result<u64> {
 
 /// The pin on a file, or else on the nearest directory above it.
 pub fn of(metadata: &Metadata, ino: Ino) -> Option<u64> {
-    let inode = |ino| metadata.tree.get(ino).ok();
-    let lineage = std::iter::successors(inode(ino), |below| {
-        inode(below.record.parent).filter(|_| below.record.ino != Ino::ROOT)
-    });
-    let value = lineage.take(MAX_DEPTH).find_map(|inode| inode.xattr(ATTRIBUTE))?;
-    parse(value, metadata.budget.device_blocks()).ok()
+    nearest(metadata, ino, |ino| live_step(metadata, ino))
+}
+
+/// The same for a file as it will be once an incoming snapshot has been adopted.
+pub fn of_received(metadata: &Metadata, snapshot: SnapshotId, ino: Ino) -> Option<u64> {
+    let layer = metadata.tree.history.layer(snapshot).ok()?;
+    nearest(metadata, ino, |ino| {
+        let Some(staged) = layer.past(ino) else { return live_step(metadata, ino) };
+        let pin = match staged.xattrs().get(ATTRIBUTE) {
+            Some(pin) => pin.as_deref(),
+            None => live_step(metadata, ino).and_then(|(pin, _)| pin),
+        };
+        Some((pin, staged.record.parent))
+    })
+}
+
+/// An inode's own pin, and its parent.
+type Step<'a> = Option<(Option<&'a [u8]>, Ino)>;
+
+fn live_step(metadata: &Metadata, ino: Ino) -> Step<'_> {
+    metadata.tree.get(ino).ok().map(|inode| (inode.xattr(ATTRIBUTE), inode.record.parent))
+}
+
+fn nearest<'a>(metadata: &Metadata, mut ino: Ino, step: impl Fn(Ino) -> Step<'a>) -> Option<u64> {
+    for _ in 0..MAX_DEPTH {
+        match step(ino)? {
+            (Some(pin), _) => return parse(pin, metadata.budget.device_blocks()).ok(),
+            (None, _) if ino == Ino::ROOT => break,
+            (None, parent) => ino = parent,
+        }
+    }
+    None
 }

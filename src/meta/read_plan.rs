@@ -25,6 +25,22 @@ pub enum Source {
     Lost,
 }
 
+impl Source {
+    /// Where an extent is read from, unless it is reserved.
+    pub(super) fn of(
+        extent: &Extent,
+        leases: &Leases,
+        inline_bytes: impl FnOnce() -> Option<Arc<[u8]>>,
+    ) -> Option<Source> {
+        Some(match extent.place {
+            Place::Reserved => return None,
+            Place::Lost => Source::Lost,
+            Place::Inline => Source::Inline(inline_bytes().expect("inline extents have bytes")),
+            Place::Zone(at) => Source::Zone(ZoneOwners::leased(leases, at, extent.blocks)),
+        })
+    }
+}
+
 /// What a plan is made from.
 pub(super) struct FileState<'a> {
     pub size: u64,
@@ -41,15 +57,7 @@ impl FileState<'_> {
         inline_block: impl Fn(u64) -> Option<Arc<[u8]>>,
     ) -> ReadPlan {
         let piece = |extent: Extent| {
-            let source = match extent.place {
-                Place::Reserved => return None,
-                Place::Lost => Source::Lost,
-                Place::Inline => {
-                    Source::Inline(inline_block(extent.start).expect("inline extents have bytes"))
-                }
-                Place::Zone(at) => Source::Zone(ZoneOwners::leased(leases, at, extent.blocks)),
-            };
-            Some((extent, source))
+            Some((extent, Source::of(&extent, leases, || inline_block(extent.start))?))
         };
         let within_file = blocks.start..blocks.end.min(blocks_for(self.size));
         let pieces = self.extents.range(within_file).filter_map(piece).collect();

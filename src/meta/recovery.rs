@@ -7,7 +7,7 @@ use super::replay::{self, Replay};
 use super::two_devices;
 use crate::device::ZoneReport;
 use crate::device::queue::Queue;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, ensure_sound};
 use crate::zones::table::Role;
 
 pub struct Recovered {
@@ -47,6 +47,8 @@ pub fn recover(queue: &Queue, anchors: &Anchors) -> Result<Recovered> {
         Ok(replay)
     });
     let replay = replay.transpose().map_err(within("journal"))?;
+    let is_declared = anchor.features.has_snapshots() || !metadata.namespace().has_history();
+    ensure_sound!(is_declared, "the volume has snapshots, and its superblock says otherwise");
     let stale_device = replay.as_ref().and_then(|_| two_devices::find_stale(queue, &metadata));
 
     // Counters only rise, and the anchor's may be later than the last commit's.

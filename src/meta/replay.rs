@@ -160,8 +160,8 @@ pub fn survived(queue: &Queue, report: &[ZoneReport], metadata: &Metadata, op: &
             Some(report) => end <= report.pointer.into() && check(),
             None => false,
         };
-    match *op {
-        Op::Append { ino, extent, ref checksums } => extent.address().is_some_and(|at| {
+    match (op.appended(), op) {
+        (Some((ino, extent, checksums)), _) => extent.address().is_some_and(|at| {
             let end = u64::from(at.offset) + checksums.len() as u64;
             zone_holds(at.zone, end, &|| {
                 let mut data = Block::zeroed_vec(checksums.len());
@@ -171,7 +171,7 @@ pub fn survived(queue: &Queue, report: &[ZoneReport], metadata: &Metadata, op: &
                 (0..found.len()).all(|i| found[i] == checksums[i] || unreadable.contains(&i))
             })
         }),
-        Op::SealZone { zone, summary: Some(salt), .. } => {
+        (_, &Op::SealZone { zone, summary: Some(salt), .. }) => {
             let end = u64::from(layout.data_blocks) + page::striped_blocks(layout.pages().into());
             zone_holds(zone, end, &|| !Summary { layout, zone, salt }.is_torn(queue))
         }

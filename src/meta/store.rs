@@ -23,7 +23,7 @@ use crate::format::checkpoint::CheckpointRef;
 use crate::format::op::{Extent, Op, Policies};
 use crate::policy::ZoneView;
 use crate::policy::placement::Placement;
-use crate::units::{BLOCK_BYTES, BlockAddr, Clock, Ino, Lsn, ZoneId};
+use crate::units::{BLOCK_BYTES, BlockAddr, Clock, Ino, Lsn, SnapshotId, ZoneId};
 use crate::zones::budget::Budget;
 use crate::zones::table::ZoneTable;
 
@@ -47,6 +47,11 @@ impl Store {
         &self.metadata.damage
     }
 
+    /// How many files have damaged or lost blocks. Each old version that has some counts too.
+    pub fn damaged_files(&self) -> u64 {
+        self.damage().file_count() + self.metadata.tree.history.totals().damaged_files
+    }
+
     pub fn budget(&self) -> &Budget {
         &self.metadata.budget
     }
@@ -59,8 +64,9 @@ impl Store {
         self.metadata.when.now
     }
 
-    /// The parts of a file's blocks in `range` that still lie consecutively from `at`.
-    pub fn still_at(&self, ino: Ino, range: Range<u64>, at: BlockAddr) -> Vec<Extent> {
+    /// The parts of a file's blocks in `range` that still lie consecutively from `at`, in order.
+    /// Each comes with its holder: the live file, or the file in the snapshot that keeps it.
+    pub fn still_at(&self, ino: Ino, range: Range<u64>, at: BlockAddr) -> Vec<(Ino, Extent)> {
         self.metadata.still_at(ino, range, at)
     }
 
@@ -337,6 +343,13 @@ impl Store {
     pub fn close(&mut self) {
         self.allocator.sort_buffer.clear();
         self.log.close();
+    }
+
+    /// Takes a closed store back to a snapshot, and begins the checkpoint that records that.
+    pub fn roll_back(&mut self, snapshot: SnapshotId) -> Result<PendingCheckpoint> {
+        assert!(self.journal().is_none(), "no operation could journal a rollback");
+        self.metadata.roll_back(snapshot)?;
+        Ok(self.begin_checkpoint())
     }
 
     pub fn poison(&mut self) {

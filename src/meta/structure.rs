@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::inode::{Body, Inode};
 use super::metadata::Metadata;
+use super::namespace::Namespace;
 use crate::format::op::Place;
 use crate::units::{Ino, ZoneId, blocks_for};
 
@@ -70,7 +71,18 @@ impl fmt::Display for Flaw {
 }
 
 pub fn check(metadata: &Metadata) -> Vec<Flaw> {
-    let inodes: Vec<&Inode> = metadata.tree.inodes().collect();
+    let mut flaws = check_tree(&metadata.namespace());
+    for (&zone, owners) in metadata.zones.owners() {
+        if owners.len() != metadata.zones[zone].length as usize {
+            flaws.push(Flaw::MissingOwners { zone });
+        }
+    }
+    flaws
+}
+
+/// Checks the live inodes alone.
+pub fn check_tree(namespace: &Namespace<'_>) -> Vec<Flaw> {
+    let inodes: Vec<&Inode> = namespace.tree().inodes().collect();
     if !inodes.first().is_some_and(|root| root.record.ino == Ino::ROOT && root.is_directory()) {
         return vec![Flaw::NoRoot];
     }
@@ -90,11 +102,6 @@ pub fn check(metadata: &Metadata) -> Vec<Flaw> {
                 .any(|e| e.place != Place::Reserved)
         {
             flaws.push(Flaw::BeyondEnd { ino });
-        }
-    }
-    for (&zone, owners) in metadata.zones.owners() {
-        if owners.len() != metadata.zones[zone].length as usize {
-            flaws.push(Flaw::MissingOwners { zone });
         }
     }
     flaws

@@ -14,9 +14,11 @@ use super::lock::StoreGuard;
 use super::store::Store;
 use crate::error::Result;
 use crate::format::NUMBER_LIMIT;
-use crate::format::op::{Extent, InodeRecord, Op, Place};
+use crate::format::op::{
+    Extent, InodeRecord, Op, Piece, Place, SnapshotRecord, SnapshotState, Timestamp,
+};
 use crate::policy::ZoneView;
-use crate::units::{BlockAddr, Ino};
+use crate::units::{BlockAddr, Ino, SnapshotId};
 
 /// The most operations that one reservation journals. They take two blocks at most.
 const MAX_RESERVE_OPERATIONS: usize = 256;
@@ -116,11 +118,66 @@ impl<'a> Transaction<'a> {
         self.placer().seal_early()
     }
 
-    /// Marks an extent that a file still has as lost.
-    pub fn lose(&mut self, ino: Ino, extent: Extent) {
-        self.0.log_loss_after_unlock(ino, extent);
-        let extents = vec![Extent::unplaced(extent.start, extent.blocks, Place::Lost)];
-        self.record(&Op::Map { ino, extents });
+    /// Marks a file's blocks in `range` as lost, if they still lie consecutively from `at`.
+    pub fn lose(&mut self, ino: Ino, range: Range<u64>, at: BlockAddr) {
+        for (holder, old) in self.still_at(ino, range.clone(), at) {
+            self.0.log_loss_after_unlock(holder, old);
+            let extent = Extent::unplaced(old.start, old.blocks, Place::Lost);
+            let from = at.plus((old.start - range.start) as u32);
+            self.record(&match self.metadata.tree.history.is_empty() {
+                true => Op::Map { ino, extents: vec![extent] },
+                false => Op::Move { ino, from, extent, checksums: Vec::new() },
+            });
+        }
+    }
+
+    /// Takes a snapshot, under a number and a name that the caller has checked.
+    pub fn take_snapshot(&mut self, id: SnapshotId, state: SnapshotState) {
+        let halves = [self.log.new_salt(), self.log.new_salt()];
+        let uuid = *uuid::Uuid::from_u64_pair(halves[0], halves[1]).as_bytes();
+        let (created, horizon) = (Timestamp::now(), self.next_ino());
+        self.add_snapshot(SnapshotRecord { id, state, uuid, created, horizon, inodes: 0 });
+    }
+
+    fn add_snapshot(&mut self, record: SnapshotRecord) {
+        // Until they are freed, these count among the blocks that their file has allocated.
+        self.placer().free_detached(usize::MAX);
+        let totals = self.metadata.tree.totals();
+        let record = SnapshotRecord { inodes: totals.inodes, ..record };
+        let promised_bytes = totals.promise_of_a_snapshot();
+        self.change_snapshots(&Op::Snapshot { record, promised_bytes });
+    }
+
+    /// Adds the layer in which a receive stages its changes.
+    pub fn begin_receive(&mut self, id: SnapshotId, uuid: [u8; 16], created: Timestamp) {
+        let (state, horizon) = (SnapshotState::Incoming, Piece::NO_INODE);
+        let record = SnapshotRecord { id, state, uuid, created, horizon, inodes: 0 };
+        let promised_bytes = self.metadata.tree.totals().history.promised_bytes;
+        self.change_snapshots(&Op::Snapshot { record, promised_bytes });
+    }
+
+    /// Stages at most a zone's worth of blocks, for a file that the layer has.
+    pub fn receive(&mut self, snapshot: SnapshotId, blocks: &FileBlocks) {
+        self.placer().receive(snapshot, blocks);
+    }
+
+    /// Makes the staged changes, which the caller has checked, and takes the snapshot they lead to.
+    pub fn adopt(&mut self, incoming: SnapshotRecord, name: &str) -> Result<()> {
+        let horizon = self.namespace().horizon_after_adopting(incoming.id)?;
+        self.placer().free_detached(usize::MAX);
+        self.change_snapshots(&Op::Adopt { snapshot: incoming.id });
+        let state = SnapshotState::Named(name.into());
+        self.add_snapshot(SnapshotRecord { state, horizon, ..incoming });
+        Ok(())
+    }
+
+    /// Records an operation that takes, drops or merges a snapshot. Whatever memory has ahead of
+    /// the journal goes first, or replay would put it on the wrong side of the snapshot.
+    pub fn change_snapshots(&mut self, op: &Op) {
+        self.drain_sort_buffer();
+        let Store { log, metadata, .. } = &mut *self.0;
+        log.journal_edits(metadata);
+        self.record(op);
     }
 }
 

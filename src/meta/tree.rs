@@ -12,14 +12,16 @@ use std::sync::Arc;
 use super::cow_map::{CowMap, Keyed};
 use super::directory::Name;
 use super::footprint;
+use super::history::{History, HistoryTotals};
 use super::inode::{Body, Inode, PERMISSIONS};
-use super::zone_file::DetachedExtents;
+use super::zone_file::{DetachedExtents, ZoneFile};
 use crate::error::{Error, Result, ensure_sound};
-use crate::format::op::{Extent, InodeRecord, Place, cost};
+use crate::format::op::{Extent, InodeRecord, LayerPosition, Place, cost};
 use crate::format::{
     MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES, NUMBER_LIMIT,
 };
-use crate::units::Ino;
+use crate::units::{Ino, SnapshotId, ZoneId};
+use crate::zones::budget::metadata_charge;
 
 /// The leading bytes of a block that is kept with the metadata. The rest are zeros.
 #[derive(Clone)]
@@ -51,19 +53,64 @@ pub struct Totals {
     pub extents: u64,
     pub inline_blocks: u64,
     pub inline_bytes: u64,
+    pub reserved_blocks: u64,
+    pub reserved_extents: u64,
+    /// What snapshots hold, which the other fields leave out.
+    pub history: HistoryTotals,
 }
 
 impl Totals {
     /// An upper bound on what the tree takes in a checkpoint.
     pub fn checkpoint_bytes(&self) -> u64 {
-        let inline = self.inline_blocks * cost::ENTRY + self.inline_bytes;
-        self.named_bytes + self.extents * cost::EXTENT + inline
+        let extents = (self.extents + self.history.usage.extents) * cost::EXTENT;
+        self.charged_bytes() + extents + self.inline_checkpoint_bytes()
+    }
+
+    fn inline_checkpoint_bytes(&self) -> u64 {
+        self.inline_blocks * cost::ENTRY + self.inline_bytes
+    }
+
+    /// The checkpoint bytes that take capacity. Blocks pay for the others.
+    fn charged_bytes(&self) -> u64 {
+        self.named_bytes + self.history.usage.charged_bytes + self.history.promised_bytes
+    }
+
+    /// The blocks of capacity that the tree takes, if it gains this many bytes of names.
+    pub fn used_blocks(&self, more_named_bytes: u64) -> u64 {
+        let has_snapshots = self.history.snapshots > 0;
+        let reservations = if has_snapshots { self.blocks_for_reservations() } else { 0 };
+        let metadata = metadata_charge(self.charged_bytes() + more_named_bytes);
+        self.blocks + self.history.usage.blocks + reservations + metadata
+    }
+
+    /// What is set aside while there are snapshots, so that reserved ranges can still be written.
+    pub fn blocks_for_reservations(&self) -> u64 {
+        cost_of_reserving(self.reserved_blocks, self.reserved_extents)
+    }
+
+    /// How many of those are taken because there are snapshots.
+    pub fn blocks_for_snapshots(&self) -> u64 {
+        self.used_blocks(0) - Totals { history: HistoryTotals::default(), ..*self }.used_blocks(0)
+    }
+
+    /// The checkpoint bytes that a new snapshot sets aside.
+    pub fn promise_of_a_snapshot(&self) -> u64 {
+        self.inodes * cost::PAST + self.inline_checkpoint_bytes()
+    }
+
+    /// The totals once a snapshot has been taken.
+    pub fn with_another_snapshot(mut self) -> Totals {
+        self.history.snapshots += 1;
+        self.history.usage.charged_bytes += cost::SNAPSHOT;
+        self.history.promised_bytes = self.promise_of_a_snapshot();
+        self
     }
 
     /// About what the tree takes in memory.
     pub fn memory_bytes(&self) -> u64 {
         let inline = self.inline_blocks * footprint::INLINE + self.inline_bytes;
-        self.named_memory + self.extents * footprint::EXTENT + inline
+        let (kept, named) = (self.history.usage, self.named_memory);
+        named + kept.memory_bytes + (self.extents + kept.extents) * footprint::EXTENT + inline
     }
 
     fn add(&mut self, size: Size) {
@@ -101,6 +148,12 @@ impl Size {
     }
 }
 
+/// The blocks that it takes to write reserved extents under a snapshot, beyond their own. The
+/// snapshot marks each hole that is filled, and keeps the half-written block before each extent.
+pub fn cost_of_reserving(blocks: u64, extents: u64) -> u64 {
+    metadata_charge(blocks * cost::EXTENT) + extents
+}
+
 /// What a directory entry, or an extended attribute with its value, takes in a checkpoint.
 pub fn entry_cost(name: &[u8], value: &[u8]) -> u64 {
     cost::ENTRY + (name.len() + value.len()) as u64
@@ -117,8 +170,27 @@ pub fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
+/// A snapshot's name is a file name that can be printed.
+pub fn check_snapshot_name(name: &str) -> Result<()> {
+    if name.contains(char::is_control) {
+        return Err(Error::invalid("a snapshot's name cannot contain a control character"));
+    }
+    check_name(name.as_bytes())
+}
+
+/// The error for an inode that the live tree lacks. Only a change looks a snapshot's inode up here.
+fn absence(ino: Ino) -> Error {
+    if ino.snapshot().is_some() { Error::ReadOnly } else { Error::NotFound }
+}
+
+fn reserved_blocks(extent: &Extent) -> u64 {
+    if extent.place == Place::Reserved { extent.blocks.into() } else { 0 }
+}
+
 #[derive(Clone)]
 pub(super) struct Tree {
+    /// The calls here change the live tree alone. `keeping` saves the old values first.
+    pub history: History,
     inodes: CowMap<Inode>,
     inline: CowMap<InlineBlock>,
     inline_writes: u64,
@@ -128,12 +200,16 @@ pub(super) struct Tree {
 
 impl Tree {
     pub fn new(name_key: [u8; 16]) -> Tree {
-        let (inodes, inline) = Default::default();
-        Tree { inodes, inline, inline_writes: 0, totals: Totals::default(), name_key }
+        let (history, inodes, inline) = Default::default();
+        Tree { history, inodes, inline, inline_writes: 0, totals: Totals::default(), name_key }
     }
 
     pub fn totals(&self) -> Totals {
-        self.totals
+        Totals { history: self.history.totals(), ..self.totals }
+    }
+
+    pub fn hashed<'a>(&self, name: &'a [u8]) -> Name<'a> {
+        Name::new(&self.name_key, name)
     }
 
     pub fn inodes(&self) -> impl Iterator<Item = &Inode> {
@@ -146,7 +222,7 @@ impl Tree {
     }
 
     pub fn get(&self, ino: Ino) -> Result<&Inode> {
-        self.inodes.get(ino).ok_or(Error::NotFound)
+        self.inodes.get(ino).ok_or_else(|| absence(ino))
     }
 
     /// The inode that a directory has under a name.
@@ -174,9 +250,9 @@ impl Tree {
         self.inline.iter_from((ino, first)).take_while(move |inline| inline.ino == ino)
     }
 
-    /// A tree that has only a copy of this inode, without its inline blocks.
+    /// A tree that has only a copy of this inode and its recent pasts, without its inline blocks.
     pub fn with_only(&self, ino: Ino) -> Result<Tree> {
-        let mut tree = Tree::new(self.name_key);
+        let mut tree = Tree { history: self.history.with_only(ino), ..Tree::new(self.name_key) };
         tree.inodes.insert(self.get(ino)?.clone());
         Ok(tree)
     }
@@ -322,8 +398,16 @@ impl Tree {
             return Err(Error::invalid("not a regular file"));
         };
         let totals = &mut self.totals;
+        // The extents next to the range may be cut, or joined to the new one.
+        let around = range.start.saturating_sub(1)..range.end.saturating_add(1);
+        let count_reserved = |file: &ZoneFile, totals: &Totals| match totals.reserved_blocks {
+            0 => 0,
+            _ => file.range(around.clone()).filter(|e| e.place == Place::Reserved).count() as u64,
+        };
+        totals.reserved_extents -= count_reserved(file, totals);
         let unmapped = |old: Extent| {
             totals.blocks -= old.charged_blocks();
+            totals.reserved_blocks -= reserved_blocks(&old);
             if old.place == Place::Inline
                 && let Some(inline) = self.inline.remove((ino, old.start))
             {
@@ -337,6 +421,8 @@ impl Tree {
             None => file.unmap(range, unmapped),
         };
         totals.blocks += extent.map_or(0, |extent| extent.charged_blocks());
+        totals.reserved_blocks += extent.as_ref().map_or(0, reserved_blocks);
+        totals.reserved_extents += count_reserved(file, totals);
         totals.extents = totals.extents.strict_add_signed(change);
         Ok(())
     }
@@ -359,6 +445,9 @@ impl Tree {
     pub fn forget_detached(&mut self, ino: Ino, extents: &[Extent]) {
         self.totals.extents -= extents.len() as u64;
         self.totals.blocks -= extents.iter().map(Extent::charged_blocks).sum::<u64>();
+        self.totals.reserved_blocks -= extents.iter().map(reserved_blocks).sum::<u64>();
+        self.totals.reserved_extents -=
+            extents.iter().filter(|e| reserved_blocks(e) > 0).count() as u64;
         if let Some(Inode { body: Body::File(file), .. }) = self.inodes.get_mut(ino) {
             file.forget_detached(extents);
         }
@@ -370,6 +459,18 @@ impl Tree {
         self.totals.inline_bytes += bytes.len() as u64;
         self.inline_writes += 1;
         self.inline.insert(InlineBlock { ino, block, bytes, order: self.inline_writes });
+    }
+
+    /// Merges a dropped snapshot's layer up to a position. `free` gets the blocks that this frees.
+    pub fn merge(
+        &mut self,
+        snapshot: SnapshotId,
+        until: LayerPosition,
+        free: &mut dyn FnMut(ZoneId, u32),
+    ) -> Result<()> {
+        self.history.merge((snapshot, until), &self.inodes, free)?;
+        self.history.trim_promise(self.totals.inline_checkpoint_bytes());
+        Ok(())
     }
 
     /// Clears what a placement policy has stored in inodes and extents.

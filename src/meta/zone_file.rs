@@ -177,7 +177,7 @@ impl ZoneFile {
 }
 
 /// The parts of `range` that lie between `extents`, which are within it and in order.
-fn gaps(
+pub(super) fn gaps(
     range: Range<u64>,
     extents: impl Iterator<Item = Extent>,
 ) -> impl Iterator<Item = Range<u64>> {

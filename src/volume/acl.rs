@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::format::op::{Op, Timestamp};
 use crate::meta::allocator::Need;
 use crate::meta::inode::{FileKind, SETGID};
+use crate::meta::namespace::Namespace;
 use crate::meta::transaction::Transaction;
 use crate::meta::tree::entry_cost;
 use crate::units::Ino;
@@ -35,6 +36,11 @@ const OTHER: u8 = 0x20;
 /// Whether an extended attribute is one of the two lists.
 pub fn is_acl(name: &[u8]) -> bool {
     name == ACCESS || name == DEFAULT
+}
+
+/// Whether an extended attribute is a list that can be stored, or no list at all.
+pub(super) fn is_valid(name: &[u8], value: &[u8]) -> bool {
+    !is_acl(name) || (value.len() <= MAX_BYTES && Acl::parse(value).is_some())
 }
 
 /// The entries of a well-formed list.
@@ -131,6 +137,22 @@ pub(super) fn follow_mode(store: &mut Transaction<'_>, ino: Ino) -> Result<()> {
     Ok(())
 }
 
+/// What [`follow_mode`] needs after a change of permissions, if a snapshot keeps the old list.
+pub(super) fn need_to_follow(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    permissions: Option<u32>,
+) -> Result<Need> {
+    let Some(permissions) = permissions else { return Ok(Need::NOTHING) };
+    let list = namespace.xattr(ino, ACCESS)?;
+    let changes =
+        |list: &&[u8]| Acl::parse(list).is_some_and(|l| l.mode() != permissions & TRIPLES);
+    match list.as_deref().filter(changes) {
+        Some(list) => namespace.cost_of_xattr(ino, ACCESS, Some(list)).map(Need::named),
+        None => Ok(Need::NOTHING),
+    }
+}
+
 impl Volume {
     /// Whether any inode has a list. If that cannot be found out, it is safe to assume so.
     pub(crate) fn has_acls(&self) -> bool {
@@ -162,9 +184,7 @@ impl Volume {
             if value.is_some() && name == DEFAULT {
                 store.namespace().directory(ino)?;
             }
-            let cost = |value: Option<&[u8]>| value.map_or(0, |value| entry_cost(name, value));
-            let old = store.namespace().xattr(ino, name)?;
-            Ok(Need::named(cost(stored.as_deref()).saturating_sub(cost(old.as_deref()))))
+            store.namespace().cost_of_xattr(ino, name, stored.as_deref()).map(Need::named)
         })?;
         if store.namespace().xattr(ino, name)?.as_deref() != stored.as_deref() {
             put(&mut store, ino, name, stored);

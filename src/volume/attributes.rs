@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::format::op::{InodeRecord, Timestamp};
 use crate::meta::inode::{FileKind, PERMISSIONS, SETGID, SETUID};
 use crate::meta::namespace::InodeInfo;
+use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Ino};
 
 /// An inode's attributes.
@@ -106,15 +107,16 @@ impl SetAttr {
 impl Volume {
     /// An inode's attributes.
     pub fn attr(&self, ino: Ino) -> Result<Attr> {
-        self.core.store.lock().namespace().inode(ino).map(Attr::of)
+        self.core.store.lock().namespace().any_inode(ino).map(Attr::of)
     }
 
     /// Changes an inode's attributes, all at once, and returns them.
     pub fn set_attr(&self, ino: Ino, change: &SetAttr) -> Result<Attr> {
         let _file = change.size.map(|_| self.core.file_lock(ino).write());
+        let need = |store: &Store| acl::need_to_follow(&store.namespace(), ino, change.permissions);
         let mut store = match change.size {
-            Some(size) => self.core.truncate(ino, size)?,
-            None => self.core.begin()?,
+            Some(size) => self.core.truncate(ino, size, need)?,
+            None => self.core.begin_with(need)?,
         };
         store.namespace().inode(ino)?;
         store.edit(ino, |record| change.apply(record));

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::error::Result;
+use crate::format::op::Extent;
 use crate::meta::namespace::FrozenNamespace;
 use crate::units::{BLOCK_BYTES, Ino};
 
@@ -14,7 +15,7 @@ use crate::units::{BLOCK_BYTES, Ino};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
     pub inode: u64,
-    /// One of its paths from the volume's root, or `None` if it is open but has no name.
+    /// One of its paths from the volume's root, or `None` if it has no name outside snapshots.
     pub path: Option<String>,
     pub live_bytes: u64,
 }
@@ -63,7 +64,7 @@ impl Volume {
     fn find_holders(&self, only: Option<u32>) -> Result<BTreeMap<u32, Vec<Holder>>> {
         let namespace = self.core.store.frozen_namespace();
         let mut blocks = BTreeMap::<(u32, Ino), u64>::new();
-        namespace.for_each_extent(|ino, extent| {
+        for_each_stored_extent(&namespace, |ino, extent| {
             let zone = extent.address().map(|at| at.zone.0);
             if let Some(zone) = zone.filter(|&zone| only.is_none_or(|only| only == zone)) {
                 *blocks.entry((zone, ino)).or_default() += u64::from(extent.blocks);
@@ -94,7 +95,7 @@ impl Volume {
         };
         let zones = self.core.store.frozen_zones();
         let mut blocks = BTreeMap::<(u64, u8), u64>::new();
-        namespace.for_each_extent(|_, extent| {
+        for_each_stored_extent(&namespace, |_, extent| {
             let Some(at) = extent.address() else { return };
             let age = now.since(extent.written).saturating_add(1).saturating_mul(BLOCK_BYTES);
             let bound = age.checked_next_power_of_two().unwrap_or(1 << 63);
@@ -107,6 +108,15 @@ impl Volume {
         };
         Ok(blocks.into_iter().map(cohort).collect())
     }
+}
+
+/// Visits the extents of live files, and those that snapshots keep of them or of deleted ones.
+fn for_each_stored_extent(
+    namespace: &FrozenNamespace,
+    mut visit: impl FnMut(Ino, Extent),
+) -> Result<()> {
+    namespace.for_each_kept_extent(|ino, extent| visit(ino.live(), extent));
+    namespace.for_each_extent(visit)
 }
 
 /// Logs a survey that failed, and gives an empty one.

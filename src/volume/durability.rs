@@ -111,9 +111,21 @@ impl Core {
 
     fn replace_root(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
         self.update_anchors(anchors, root)?;
+        self.free_replaced_root(anchors);
+        Ok(())
+    }
+
+    /// The same, with no root before the new one for a repair to fall back on.
+    pub(super) fn replace_root_for_good(&self, anchors: &mut Anchors, root: Root) -> Result<()> {
+        anchors.update_for_good(&self.queue, root)?;
+        self.committer.counters_saved(Totals::from_saved(&anchors.newest.counters));
+        self.free_replaced_root(anchors);
+        Ok(())
+    }
+
+    fn free_replaced_root(&self, anchors: &Anchors) {
         self.store.lock().anchored(&anchors.newest.current);
         self.root_damage.lock().clear();
-        Ok(())
     }
 
     pub(super) fn update_anchors(&self, anchors: &mut Anchors, root: Root) -> Result<()> {

@@ -60,7 +60,15 @@ impl Volume {
     fn page_of_extents(&self, ino: Ino, block: u64, limit: usize) -> Result<Vec<ExtentInfo>> {
         let mut store = self.core.store.lock();
         store.place_now(ino, block..u64::MAX);
-        let extents = store.namespace().extents(ino, block..u64::MAX, limit)?;
+        let extents = match ino.snapshot() {
+            None => store.namespace().extents(ino, block..u64::MAX, limit)?,
+            Some(_) => store
+                .namespace()
+                .snapshot_inode(ino)?
+                .extents(block..u64::MAX)?
+                .take(limit)
+                .collect(),
+        };
         let class = |extent: &Extent| extent.address().map(|at| store.zones()[at.zone].class.0);
         let (classes, now): (Vec<_>, _) = (extents.iter().map(class).collect(), store.now());
         drop(store);

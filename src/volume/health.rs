@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::Core;
 use crate::format::data_checksum;
-use crate::format::op::{DamagedBlocks, DamagedSummary, Extent, Op};
+use crate::format::op::{DamagedAt, DamagedBlocks, DamagedSummary, Extent, Op};
 use crate::format::summary::PAGE_OWNERS;
+use crate::meta::history::is_unreadable;
 use crate::meta::state::{POISONED, State};
 use crate::meta::store::Store;
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, Ino};
@@ -61,15 +62,26 @@ impl Core {
         let Some(at) = extent.address() else { return };
         self.record_damage(|store| {
             let mut ops = Vec::new();
-            for part in store.still_at(ino, extent.start..extent.end(), at) {
+            for (holder, part) in store.still_at(ino, extent.start..extent.end(), at) {
                 let whole = part.start..part.end();
                 let clipped =
                     bad.iter().map(|run| run.start.max(whole.start)..run.end.min(whole.end));
                 let found = clipped.filter(|run| !run.is_empty());
-                if store.damage().within(ino, whole.clone()).ne(found.clone()) {
-                    let op = |Range { start, end }, damaged| {
-                        Op::DamagedBlocks(DamagedBlocks { ino, start, end, damaged })
-                    };
+                let is_known = match holder.snapshot() {
+                    None => store.damage().within(ino, whole.clone()).eq(found.clone()),
+                    Some(_) => {
+                        is_unreadable(&part).then(|| whole.clone()).into_iter().eq(found.clone())
+                    }
+                };
+                let op = |Range { start, end }, damaged| match holder.snapshot() {
+                    None => Op::DamagedBlocks(DamagedBlocks { ino, start, end, damaged }),
+                    Some(_) => {
+                        let (at, blocks) =
+                            (at.plus((start - extent.start) as u32), (end - start) as u32);
+                        Op::DamagedAt(DamagedAt { ino, start, blocks, at, damaged })
+                    }
+                };
+                if !is_known {
                     ops.push(op(whole.clone(), false));
                     ops.extend(found.map(|run| op(run, true)));
                 }
@@ -129,16 +141,17 @@ impl Core {
     fn data_damage(&self) -> Option<String> {
         let store = self.store.lock();
         let (damage, zones) = (store.damage(), store.zones());
-        let Some((ino, blocks)) = damage.first_file() else {
-            let zone = damage.summaries(zones).next()?;
-            return Some(format!("the summary of zone {zone} is damaged; run zonal gc"));
-        };
-        let others = match damage.file_count() {
+        let others = match store.damaged_files() {
+            0 => {
+                let zone = damage.summaries(zones).next()?;
+                return Some(format!("the summary of zone {zone} is damaged; run zonal gc"));
+            }
             1 => String::new(),
             files => format!("; zonal scrub lists all {files} damaged files"),
         };
-        let namespace = store.namespace().freeze();
+        let (live, namespace) = (damage.first_file(), store.namespace().freeze());
         drop(store);
+        let (ino, blocks) = live.or_else(|| namespace.first_damaged_in_snapshots())?;
         let bytes = blocks.saturating_mul(BLOCK_BYTES);
         Some(format!("{:?}: {bytes} bytes cannot be read{others}", namespace.path(ino)))
     }

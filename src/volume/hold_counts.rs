@@ -1,9 +1,11 @@
 //! The table of held inodes.
 
+use std::collections::BTreeSet;
+
 use dashmap::{DashMap, Entry};
 use rustc_hash::FxBuildHasher;
 
-use crate::units::Ino;
+use crate::units::{Ino, SnapshotId};
 
 /// How often each inode is held. A hold is added only under the store's lock, so that it cannot
 /// race with the inode's deletion.
@@ -17,6 +19,11 @@ impl HoldCounts {
 
     pub fn is_held(&self, ino: Ino) -> bool {
         self.0.contains_key(&ino)
+    }
+
+    /// The snapshots that have a held inode.
+    pub fn snapshots(&self) -> BTreeSet<SnapshotId> {
+        self.0.iter().filter_map(|held| held.key().snapshot()).collect()
     }
 
     /// Removes `count` holds, and returns whether those were the last.

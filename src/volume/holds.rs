@@ -11,7 +11,7 @@ impl Volume {
     /// [`Volume::release`]; closing the volume or a crash releases all.
     pub fn hold(&self, ino: Ino) -> Result<()> {
         let store = self.core.store.lock();
-        store.namespace().inode(ino)?;
+        store.namespace().any_inode(ino)?;
         self.core.holds.add(ino);
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::policy::placement::Learned;
 use crate::units::Ino;
 
 /// RWH_WRITE_LIFE_EXTREME.
-const MAX_HINT: u8 = 5;
+pub(super) const MAX_HINT: u8 = 5;
 
 impl Volume {
     /// Sets a file's write-life hint, as `F_SET_RW_HINT` does on a mount.
@@ -38,7 +38,10 @@ impl Volume {
     /// A path to an inode, if it has a name.
     pub(crate) fn path(&self, ino: Ino) -> Option<PathBuf> {
         let namespace = self.core.store.frozen_namespace();
-        namespace.inode(ino).is_ok_and(|inode| inode.record.nlink > 0).then(|| namespace.path(ino))
+        namespace
+            .any_inode(ino)
+            .is_ok_and(|inode| inode.record.nlink > 0)
+            .then(|| namespace.path(ino))
     }
 
     /// What placement has learned, if anything.

@@ -1,6 +1,7 @@
 //! The file system as a Rust API. This layer owns all threads and all waiting.
 //!
-//! Locks are taken in this order, and only the first four are ever held across I/O:
+//! Locks are taken in this order, and only the first four are ever held across I/O. Before
+//! them all comes `snapshot_lock`, which is held while a snapshot is created or deleted.
 //!
 //! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic, `move_lock` or
 //!    `reshape_lock`;
@@ -41,12 +42,15 @@ mod option_text;
 mod options;
 mod overflow;
 mod read;
+mod receive;
 mod rename;
 mod reshape;
+mod rollback;
 mod salvage;
 mod saved_counters;
 mod scrub;
 mod scrub_cursor;
+mod snapshots;
 mod space;
 mod staged;
 mod status;
@@ -71,10 +75,13 @@ pub use self::options::{FormatOptions, Options};
 pub(crate) use self::overflow::FileEnd;
 pub(crate) use self::read::Bytes;
 pub use self::read::Seek;
+pub use self::receive::Incoming;
 pub use self::rename::RenameMode;
 pub use self::reshape::{Reshape, Reshaped};
+pub use self::rollback::Discarded;
 pub use self::scrub::{ScrubReport, ScrubStep};
 pub use self::scrub_cursor::ScrubCursor;
+pub use self::snapshots::{NewSnapshot, Pause, SnapshotIdentity, SnapshotInfo};
 pub use self::space::Space;
 pub(crate) use self::staged::remove_stage;
 pub use self::status::Status;
@@ -86,8 +93,9 @@ pub use self::zone_info::ZoneInfo;
 use crate::device::queue::Queue;
 use crate::format::anchor::Superblock;
 use crate::meta::anchors::Anchors;
+pub use crate::meta::changes::Change;
 use crate::meta::lock::StoreLock;
-use crate::units::Ino;
+use crate::units::{Ino, SnapshotId};
 use crate::zones::summaries::ChecksumCache;
 
 /// An open volume. Any number of threads may share one.
@@ -119,6 +127,8 @@ struct Core {
     file_locks: [RwLock<()>; FILE_LOCKS],
     /// Held by a rename from one directory to another, while it checks its ancestors.
     move_lock: Mutex<()>,
+    /// It guards the highest number that a snapshot has had since the volume was opened.
+    snapshot_lock: Mutex<Option<SnapshotId>>,
     cleaner: cleaner::Cleaner,
     anchors: Mutex<Anchors>,
     committer: Arc<committer::Committer>,

@@ -80,20 +80,28 @@ impl Volume {
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Attr> {
         let store = self.core.store.lock();
         let namespace = store.namespace();
-        let found = namespace.find(directory, name)?;
+        let found = match directory.snapshot() {
+            None => namespace.find(directory, name)?,
+            Some(_) => namespace.snapshot_inode(directory)?.find(name)?,
+        };
         let ino = match name {
             b"." => directory,
-            b".." => namespace.inode(directory)?.record.parent,
+            b".." => namespace.any_inode(directory)?.record.parent,
             _ if name.len() > MAX_NAME_BYTES => return Err(Error::NameTooLong),
             _ => found.ok_or(Error::NotFound)?,
         };
-        namespace.inode(ino).map(Attr::of)
+        namespace.any_inode(ino).map(Attr::of)
     }
 
     /// Up to `limit` entries after `cookie`, which is 0 at first. `.` and `..` are left out. An entry
     /// that exists throughout a listing is returned exactly once, whatever else changes.
     pub fn read_dir(&self, directory: Ino, cookie: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let listed = self.core.store.lock().namespace().list(directory, cookie, limit)?;
+        let listed = match directory.snapshot() {
+            None => self.core.store.lock().namespace().list(directory, cookie, limit)?,
+            Some(_) => {
+                self.core.store.frozen_namespace().snapshot_inode(directory)?.list(cookie, limit)?
+            }
+        };
         let entry =
             |Listed { cookie, name, inode }| DirEntry { cookie, name, attr: Attr::of(inode) };
         Ok(listed.into_iter().map(entry).collect())
@@ -101,7 +109,11 @@ impl Volume {
 
     /// A symbolic link's target.
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.core.store.lock().namespace().target(ino)
+        let store = self.core.store.lock();
+        match ino.snapshot() {
+            None => store.namespace().target(ino),
+            Some(_) => store.namespace().snapshot_inode(ino)?.target(),
+        }
     }
 
     /// Creates an inode of any kind under a new name.
@@ -147,7 +159,8 @@ impl Volume {
                 return Err(Error::NotPermitted);
             }
             check_linkable(namespace.inode(ino)?)?;
-            Ok(Need::named(entry_cost(name, &[])))
+            let vacancy = namespace.cost_of_keeping_vacancy(directory, name, ino);
+            Ok(Need::named(entry_cost(name, &[]) + vacancy))
         })?;
         add_name(&mut store, directory, name, ino, Timestamp::now());
         store.namespace().inode(ino).map(Attr::of)

@@ -105,6 +105,11 @@ impl Volume {
                 if let Some(staged) = staged.filter(|_| volume.is_writable()) {
                     volume.take_in(&staged)?;
                 }
+                if volume.is_writable()
+                    && let Err(error) = core.tidy_snapshots()
+                {
+                    log::warn!("a snapshot could not be deleted completely: {error}");
+                }
                 core.configure_devices(options);
                 if options.seed.is_none() {
                     volume.start_threads()?;
@@ -139,6 +144,8 @@ impl Volume {
             queue.shuffle(seed);
         }
         keep_slots(&queue, store.budget());
+        let snapshot_lock =
+            Mutex::new(store.namespace().snapshots().iter().map(|found| found.id).max());
         let (layout, store) = (store.zones().layout, Arc::new(StoreLock::new(store)));
         let committer = Arc::new(Committer::new(store.clone(), queue.clone(), seed.is_none()));
         let collector = Collector::new(options.make_victim()?, options.make_victim()?);
@@ -157,6 +164,7 @@ impl Volume {
             checksums: ChecksumCache::new(options.cache_bytes),
             file_locks: std::array::from_fn(|_| RwLock::new(())),
             move_lock: Mutex::default(),
+            snapshot_lock,
             cleaner,
             anchors: Mutex::new(anchors),
             committer,

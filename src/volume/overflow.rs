@@ -4,13 +4,13 @@
 
 use std::ops::Range;
 
-use super::write::checked_range;
+use super::write::{checked_range, costly_runs, leads_into_reservation};
 use super::{Volume, WriteMode};
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::format::op::{Extent, Op};
 use crate::meta::allocator::Need;
-use crate::meta::store::Store;
+use crate::meta::namespace::Namespace;
 use crate::units::{BLOCK_BYTES, Ino, blocks_for, blocks_touched};
 
 /// The budget allows one extent for each block of capacity, but dropped blocks have extents and
@@ -42,20 +42,26 @@ impl FileEnd {
     }
 }
 
-fn free_blocks(store: &Store, overdraft: bool) -> u64 {
-    store.room().limit(overdraft).saturating_sub(store.room().used_after(Need::NOTHING))
+/// The runs of blocks that a write to `bytes` of a file takes from the free space.
+fn runs_that_need_room(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    bytes: &Range<u64>,
+) -> Result<Vec<Range<u64>>> {
+    let runs = costly_runs(namespace, ino, blocks_touched(bytes))?;
+    Ok(if leads_into_reservation(namespace, ino, &runs) { Vec::new() } else { runs })
 }
 
 impl Volume {
     /// The bytes that existing files can still grow by.
     pub(crate) fn free_bytes(&self) -> u64 {
-        free_blocks(&self.core.store.lock(), false) * BLOCK_BYTES
+        self.core.store.lock().room().writable_blocks(false) * BLOCK_BYTES
     }
 
     /// How much of the free space a write to this range of a file would take.
     pub(crate) fn bytes_needed(&self, ino: Ino, bytes: Range<u64>) -> Result<u64> {
-        let runs =
-            self.core.store.frozen_inode(ino)?.uncharged(ino, blocks_touched(&bytes))?.into_iter();
+        let file = self.core.store.frozen_inode(ino)?;
+        let runs = runs_that_need_room(&file, ino, &bytes)?.into_iter();
         Ok(runs.map(|run| run.end - run.start).sum::<u64>().saturating_mul(BLOCK_BYTES))
     }
 
@@ -116,8 +122,8 @@ impl Volume {
         mode: WriteMode,
     ) -> Result<Option<Range<u64>>> {
         let store = self.core.store.lock();
-        let mut free = free_blocks(&store, mode.overdraft);
-        for run in store.namespace().uncharged(ino, blocks_touched(bytes))? {
+        let mut free = store.room().writable_blocks(mode.overdraft);
+        for run in runs_that_need_room(&store.namespace(), ino, bytes)? {
             if run.end - run.start > free {
                 let start = ((run.start + free) * BLOCK_BYTES).max(bytes.start);
                 return Ok(Some(start..bytes.end.min(run.end * BLOCK_BYTES)));
@@ -131,8 +137,8 @@ impl Volume {
         self.core.queue.counters.add(Counter::RefusedWrites, 1);
     }
 
-    /// Records that bytes which a program wrote could not be stored. Their holes read as an error
-    /// from now on, and the file is at least long enough to hold them.
+    /// Records that bytes which a program wrote could not be stored. Their holes, and their blocks
+    /// that a snapshot keeps, read as an error from now on. The file is long enough to hold them.
     pub(crate) fn drop_bytes(&self, ino: Ino, bytes: Range<u64>) -> Result<()> {
         let length = bytes.end - bytes.start;
         self.core.queue.counters.add(Counter::DroppedBytes, length);
@@ -148,7 +154,8 @@ impl Volume {
         let totals = store.namespace().totals();
         let too_scattered = totals.extents > totals.blocks + SPARE_EXTENTS;
         let blocks = if too_scattered { 0..blocks_for(size) } else { blocks_touched(&bytes) };
-        let holes = store.namespace().holes(ino, blocks)?;
+        let mut holes = store.namespace().holes(ino, blocks)?;
+        holes.extend(store.namespace().shared_blocks(ino, blocks_touched(&bytes)));
         for hole in holes {
             for start in hole.clone().step_by(u32::MAX as usize) {
                 let blocks = (hole.end - start).min(u32::MAX.into()) as u32;
@@ -175,7 +182,7 @@ impl Volume {
         let beyond = blocks_for(end.size)..end.mapped;
         let mut reserved = self.core.store.lock().namespace().extents(ino, beyond, usize::MAX)?;
         reserved.retain(|extent| !extent.is_dropped());
-        let mut store = self.core.truncate(ino, end.size)?;
+        let mut store = self.core.truncate(ino, end.size, |_| Ok(Need::NOTHING))?;
         for extent in reserved {
             store.reserve(ino, extent.start..extent.end());
         }

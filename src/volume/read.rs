@@ -67,6 +67,9 @@ impl Volume {
     /// The first offset from `offset` on that has data, or a hole. `None` means that there is no
     /// more data, or that `offset` is not within the file.
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<Option<u64>> {
+        if ino.snapshot().is_some() {
+            return self.seek_in_snapshot(ino, offset, target);
+        }
         let mut store = self.core.store.lock();
         store.state().check_not_poisoned()?;
         store.place_now(ino, offset / BLOCK_BYTES..u64::MAX);
@@ -80,6 +83,23 @@ impl Volume {
         let block = match target {
             Seek::Data => namespace.next_data(ino, blocks)?,
             Seek::Hole => Some(namespace.next_hole(ino, blocks)?),
+        };
+        Ok(block.map(|block| (block * BLOCK_BYTES).clamp(offset, size)))
+    }
+
+    fn seek_in_snapshot(&self, ino: Ino, offset: u64, target: Seek) -> Result<Option<u64>> {
+        let namespace = self.core.store.frozen_namespace();
+        let file = namespace.snapshot_inode(ino)?;
+        let (first, size) = (offset / BLOCK_BYTES, file.info().record.size);
+        let mut extents = file.extents(first..blocks_for(size))?;
+        let block = match target {
+            _ if offset >= size => None,
+            Seek::Data => extents.next().map(|extent| extent.start),
+            Seek::Hole => {
+                let step =
+                    |end, next: Extent| if next.start == end { Ok(next.end()) } else { Err(end) };
+                Some(extents.try_fold(first, step).unwrap_or_else(|end| end))
+            }
         };
         Ok(block.map(|block| (block * BLOCK_BYTES).clamp(offset, size)))
     }
@@ -197,7 +217,7 @@ impl Reader<'_> {
         let read = queue.read(at, blocks);
         read.map_err(|error| unreadable(format!("cannot be read from {at} ({error})")))?;
         for ((data, checksum), block) in blocks.iter().zip(checksums).zip(extent.start..) {
-            if data_checksum(self.ino, block, data) != checksum {
+            if data_checksum(self.ino.live(), block, data) != checksum {
                 queue.counters.add(Counter::ChecksumErrors, 1);
                 let at = at.plus((block - extent.start) as u32);
                 return Err(Unreadable { block, why: format!("fails its checksum at {at}") });
@@ -208,7 +228,7 @@ impl Reader<'_> {
 
     /// Records new damage, or clears the record of damage that has gone.
     fn record_outcome(&self, extent: Extent, owners: &ZoneOwners, succeeded: bool) {
-        let Reader { core, ino, .. } = *self;
+        let (core, ino) = (self.core, self.ino.live());
         if let Some(at) = extent.address().filter(|_| !succeeded) {
             // A second read finds every block that is damaged, or shows that none is.
             core.record_blocks(ino, extent, &core.verify(ino, extent, at, owners).bad);

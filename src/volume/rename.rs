@@ -47,9 +47,9 @@ impl Volume {
         let (mut ino, mut other) = (Ino::ROOT, None);
         let mut store = self.core.begin_with(|store| {
             (ino, other) = check_rename(&store.namespace(), from, to, mode, unmovable)?;
-            let growth = if other.is_some() { 0 } else { to.1.len().saturating_sub(from.1.len()) };
+            let growth = growth(&store.namespace(), (from, ino), (to, other), mode);
             let left = new.map_or(0, |_| cost::INODE + entry_cost(from.1, &[]));
-            Ok(Need::named(growth as u64 + left))
+            Ok(Need::named(growth + left))
         })?;
         drop(moving);
         if other == Some(ino) {
@@ -86,6 +86,32 @@ impl Core {
         drop(store);
         Ok([self.store.child_containing(from.0, to.0)?, self.store.child_containing(to.0, from.0)?])
     }
+}
+
+/// The checkpoint bytes that a rename adds. An entry that a snapshot keeps frees none.
+fn growth(
+    namespace: &Namespace<'_>,
+    (from, ino): ((Ino, &[u8]), Ino),
+    (to, other): ((Ino, &[u8]), Option<Ino>),
+    mode: RenameMode,
+) -> u64 {
+    let freed = |(directory, name), ino| {
+        if namespace.keeps_entry(directory, name, ino) { 0 } else { entry_cost(name, &[]) }
+    };
+    // The bytes that are added and freed when a name gets a new inode.
+    let put = |place @ (directory, name), old: Option<Ino>, new| {
+        let is_kept = old.is_some_and(|old| namespace.keeps_entry(directory, name, old));
+        let vacancy =
+            if is_kept { 0 } else { namespace.cost_of_keeping_vacancy(directory, name, new) };
+        (entry_cost(name, &[]) + vacancy, old.map_or(0, |old| freed(place, old)))
+    };
+    let at_source = match other {
+        Some(other) if other == ino => return 0,
+        Some(other) if mode == RenameMode::Exchange => put(from, Some(ino), other),
+        _ => (0, freed(from, ino)),
+    };
+    let at_target = put(to, other, ino);
+    (at_source.0 + at_target.0).saturating_sub(at_source.1 + at_target.1)
 }
 
 /// Returns the inode to move, and the one that has the new name now. See [`Core::unmovable`].

@@ -79,7 +79,10 @@ impl Volume {
         let (core, mut step) = (&self.core, ScrubStep::default());
         step.next = match cursor {
             ScrubCursor::Summaries { zone } => Some(core.scrub_summaries(zone, &mut step)),
-            ScrubCursor::Files { ino, block } => core.scrub_files(ino, block, &mut step),
+            ScrubCursor::Files { ino, block } => core.scrub_files(None, (ino, block), &mut step),
+            ScrubCursor::Kept { layer, ino, block } => {
+                core.scrub_files(Some(layer), (ino, block), &mut step)
+            }
             // The lock keeps the root's zones from being freed.
             _ => Some(core.anchors.try_lock_for(CHECKPOINT_WAIT).map_or(cursor, |mut anchors| {
                 let next = core.scrub_root(&mut anchors, cursor, &mut step);
@@ -236,8 +239,14 @@ impl Core {
         next.unwrap_or(ScrubCursor::Files { ino: Ino::ROOT, block: 0 })
     }
 
-    fn scrub_files(&self, first: Ino, block: u64, step: &mut ScrubStep) -> Option<ScrubCursor> {
-        let (planned, next) = self.plan_scrub(first, block).unwrap_or_else(|error| {
+    /// Verifies live files, or what one layer of the snapshots keeps.
+    fn scrub_files(
+        &self,
+        layer: Option<u32>,
+        (first, block): (Ino, u64),
+        step: &mut ScrubStep,
+    ) -> Option<ScrubCursor> {
+        let (planned, next) = self.plan_scrub(layer, first, block).unwrap_or_else(|error| {
             step.problems
                 .push(format!("the files from inode {first} on cannot be listed: {error}"));
             (Vec::new(), None)
@@ -247,9 +256,9 @@ impl Core {
             let blocks = match extent.address().zip(owners) {
                 Some((at, owners)) => {
                     step.verified_bytes += u64::from(extent.blocks) * BLOCK_BYTES;
-                    let found = self.verify(ino, extent, at, &owners);
+                    let found = self.verify(ino.live(), extent, at, &owners);
                     self.queue.counters.add(Counter::ChecksumErrors, found.mismatches);
-                    self.record_blocks(ino, extent, &found.bad);
+                    self.record_blocks(ino.live(), extent, &found.bad);
                     found.bad.iter().map(|run| run.end - run.start).sum::<u64>()
                 }
                 None => extent.blocks.into(),
@@ -269,16 +278,32 @@ impl Core {
     }
 
     /// The written and the lost extents of one step, with leases on their zones, and what follows them.
-    fn plan_scrub(&self, first: Ino, block: u64) -> Result<(Vec<Planned>, Option<ScrubCursor>)> {
+    fn plan_scrub(
+        &self,
+        layer: Option<u32>,
+        first: Ino,
+        block: u64,
+    ) -> Result<(Vec<Planned>, Option<ScrubCursor>)> {
         let store = self.store.lock();
         let (mut planned, mut cost) = (Vec::new(), 0);
         let namespace = store.namespace();
-        let inodes = namespace.inodes_from(first, STEP_ITEMS + 1)?;
-        for (looked_at, inode) in inodes.into_iter().enumerate() {
-            let ino = inode.record.ino;
-            let mut block = if ino == first { block } else { 0 };
-            while inode.blocks > 0 && looked_at < STEP_ITEMS && cost < STEP_BLOCKS {
-                let next = namespace.first_extent(ino, block..NUMBER_LIMIT)?;
+        let inodes: Vec<_> = match layer {
+            None => {
+                let live = namespace.inodes_from(first, STEP_ITEMS + 1)?.into_iter();
+                live.map(|inode| (inode.record.ino, inode.blocks > 0)).collect()
+            }
+            Some(layer) => {
+                let kept = namespace.kept_inodes(layer as usize, first, STEP_ITEMS + 1);
+                kept.into_iter().map(|ino| (ino, true)).collect()
+            }
+        };
+        for (looked_at, (ino, may_have_blocks)) in inodes.into_iter().enumerate() {
+            let mut block = if ino.live() == first { block } else { 0 };
+            while may_have_blocks && looked_at < STEP_ITEMS && cost < STEP_BLOCKS {
+                let next = match layer {
+                    None => namespace.first_extent(ino, block..NUMBER_LIMIT)?,
+                    Some(_) => namespace.first_kept_extent(ino, block..NUMBER_LIMIT),
+                };
                 let Some(mut extent) = next else { break };
                 if extent.address().is_some() {
                     extent = extent.clip(extent.start, extent.start + STEP_BLOCKS - cost);
@@ -292,10 +317,13 @@ impl Core {
                 }
             }
             if looked_at == STEP_ITEMS || cost >= STEP_BLOCKS {
-                return Ok((planned, Some(ScrubCursor::Files { ino, block })));
+                let ino = ino.live();
+                let kept = layer.map(|layer| ScrubCursor::Kept { layer, ino, block });
+                return Ok((planned, kept.or(Some(ScrubCursor::Files { ino, block }))));
             }
         }
-        Ok((planned, None))
+        let older = layer.unwrap_or(u32::MAX).min(namespace.layer_count() as u32).checked_sub(1);
+        Ok((planned, older.map(|layer| ScrubCursor::Kept { layer, ino: Ino::ROOT, block: 0 })))
     }
 }
 

@@ -27,4 +27,10 @@ pub enum ScrubCursor {
         ino: Ino,
         block: u64,
     },
+    /// What snapshots keep, the newest layer first: blocks only ever move to older ones.
+    Kept {
+        layer: u32,
+        ino: Ino,
+        block: u64,
+    },
 }

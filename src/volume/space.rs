@@ -13,7 +13,8 @@ use crate::zones::budget::metadata_charge;
 pub struct Space {
     /// What users may fill.
     pub capacity_bytes: u64,
-    /// What they have filled or reserved, with the charge for inodes, names and xattrs.
+    /// What they have filled or reserved, with the charge for inodes, names and xattrs, and what
+    /// snapshots hold.
     pub used_bytes: u64,
     /// What can be written to a new file.
     pub available_bytes: u64,
@@ -29,7 +30,7 @@ impl Volume {
         let store = self.core.store.lock();
         let (capacity, used) = (store.room().capacity(), store.room().used_after(Need::NOTHING));
         // One block is held back for the inode and the name of the file that takes the rest.
-        let available = capacity.saturating_sub(used + 1);
+        let available = store.room().writable_blocks(false).saturating_sub(1);
         let per_thousand_files = metadata_charge(1000 * (cost::INODE + cost::ENTRY + 32));
         Space {
             capacity_bytes: bytes_in(capacity),

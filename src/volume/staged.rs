@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::format::MAX_TARGET_BYTES;
 use crate::format::op::{InodeRecord, Op, Timestamp};
 use crate::meta::inode::FileKind;
-use crate::meta::namespace::{CLAIM_MARK, Namespace};
+use crate::meta::namespace::{CLAIM_MARK, Namespace, is_claim};
 use crate::stage::{Secret, Stage, StageContents};
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino};
 
@@ -111,8 +111,22 @@ impl Volume {
 
     /// Durably deletes a claim.
     pub(crate) fn drop_claim(&self, claim: Ino) -> Result<()> {
-        self.core.delete_if_orphan(claim);
+        let namespace = self.core.store.frozen_namespace();
+        let has_moved = !namespace.inode(claim).is_ok_and(|inode| is_claim(&inode.record));
+        let claims = if has_moved { namespace.claims()? } else { vec![claim] };
+        claims.into_iter().for_each(|claim| self.core.delete_if_orphan(claim));
         self.core.commit()
+    }
+
+    /// Gives a claim a number that is `lowest` or above, since a received inode needs its own.
+    pub(super) fn move_claim(&self, claim: Ino, lowest: Ino) -> Result<()> {
+        let mut store = self.core.begin()?;
+        let (old, target) = (store.namespace().inode(claim)?, store.namespace().target(claim)?);
+        let ino = lowest.max(store.next_ino());
+        store.delete(claim);
+        store.record(&Op::Inode(InodeRecord { ino, ..old.record }));
+        store.record(&Op::Target { ino, target: target.into() });
+        Ok(())
     }
 
     /// Reads the stage that a process has left, if there is one. It is an error only if the stage is

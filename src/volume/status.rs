@@ -61,6 +61,12 @@ pub struct Status {
     pub used_bytes: u64,
     /// The inodes that exist.
     pub inodes: u64,
+    /// The snapshots that exist.
+    #[serde(default)]
+    pub snapshots: u64,
+    /// The part of `used_bytes` that deleting them all would free.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     /// The extents of all files.
     pub extents: u64,
     /// About how much memory the metadata takes.
@@ -158,7 +164,7 @@ impl Volume {
             victim: store.policies().victim.clone(),
             state: String::new(),
             last_error: None,
-            damaged_files: store.damage().file_count(),
+            damaged_files: store.damaged_files(),
             last_scrub: Some(count(Counter::LastScrub)).filter(|&time| time > 0),
             pid: None,
             zones: geometry.zones,
@@ -172,6 +178,8 @@ impl Volume {
             capacity_bytes: space.capacity_bytes,
             used_bytes: space.used_bytes,
             inodes: space.inodes,
+            snapshots: store.namespace().totals().history.snapshots,
+            snapshot_bytes: bytes_in(store.namespace().totals().blocks_for_snapshots()),
             extents: store.namespace().totals().extents,
             memory_bytes: store.namespace().totals().memory_bytes(),
             memory_limit_bytes: store.room().memory_limit,

@@ -15,7 +15,9 @@ use crate::format::op::{Place, Timestamp};
 use crate::meta::FileBlocks;
 use crate::meta::allocator::Need;
 use crate::meta::namespace::Namespace;
+use crate::meta::store::Store;
 use crate::meta::transaction::Transaction;
+use crate::meta::tree::cost_of_reserving;
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for, blocks_touched};
 
 /// The most blocks that are written in one transaction.
@@ -62,13 +64,72 @@ pub(super) fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
     end.map(|end| offset..end).ok_or(Error::FileTooLarge)
 }
 
-/// What it takes to map every block of `range` anew.
-fn need_to_fill(namespace: &Namespace<'_>, ino: Ino, range: Range<u64>) -> Result<Need> {
-    // Beyond one for each hole, extents come from cuts at the ends and at zone boundaries.
-    let mut need = Need { extents: 4, ..Need::NOTHING };
-    for hole in namespace.uncharged(ino, range)? {
-        need.blocks += hole.end - hole.start;
-        need.extents += 1;
+/// The runs within a file's `range` that take capacity when they are written, in order: holes,
+/// dropped blocks, and blocks that a snapshot would keep.
+pub(super) fn costly_runs(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    range: Range<u64>,
+) -> Result<Vec<Range<u64>>> {
+    let mut runs = namespace.uncharged(ino, range.clone())?;
+    runs.extend(namespace.shared_blocks(ino, range));
+    runs.sort_unstable_by_key(|run| run.start);
+    Ok(runs)
+}
+
+/// Whether a write's costly runs are just one written block that a reserved extent follows. A log
+/// that was writing into its reservation when a snapshot was taken must be able to finish that block, so
+/// room has been set aside for it.
+pub(super) fn leads_into_reservation(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    runs: &[Range<u64>],
+) -> bool {
+    let [run] = runs else { return false };
+    let is_one_shared =
+        run.end - run.start == 1 && !namespace.shared_blocks(ino, run.clone()).is_empty();
+    let next = || namespace.first_extent(ino, run.end..run.end + 1).ok().flatten();
+    is_one_shared && next().is_some_and(|next| next.place == Place::Reserved)
+}
+
+/// What it takes to map these costly runs, and the blocks around them, anew.
+fn need_to_fill(runs: &[Range<u64>]) -> Need {
+    // Beyond one for each run, extents come from cuts at the ends and at zone boundaries.
+    let blocks = runs.iter().map(|run| run.end - run.start).sum();
+    Need { blocks, extents: 4 + runs.len() as u64, ..Need::NOTHING }
+}
+
+/// What it takes to write a file's `range`.
+fn need_to_write(namespace: &Namespace<'_>, ino: Ino, range: Range<u64>) -> Result<Need> {
+    let runs = costly_runs(namespace, ino, range)?;
+    let need = need_to_fill(&runs);
+    Ok(if leads_into_reservation(namespace, ino, &runs) {
+        Need { blocks: 0, ..need }
+    } else {
+        need
+    })
+}
+
+/// How many of these blocks a snapshot would keep.
+fn count_shared(namespace: &Namespace<'_>, edges: &[FileBlocks]) -> u64 {
+    edges.iter().map(|edge| namespace.shared_blocks(edge.ino, edge.range()).len() as u64).sum()
+}
+
+/// What it takes to reserve a file's `range`, with or without making it `zero` first.
+fn need_to_reserve(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    range: Range<u64>,
+    zero: bool,
+) -> Result<Need> {
+    let runs = match zero {
+        true => costly_runs(namespace, ino, range.clone())?,
+        false => namespace.uncharged(ino, range.clone())?,
+    };
+    let mut need = need_to_fill(&runs);
+    if namespace.newest_snapshot().is_some() {
+        let blocks = if zero { range.end - range.start } else { need.blocks };
+        need.blocks += cost_of_reserving(blocks, blocks.min(runs.len() as u64 + 1));
     }
     Ok(need)
 }
@@ -122,10 +183,19 @@ impl Volume {
         let reserved = if reserve { blocks_touched(&bytes) } else { 0..0 };
         // The file's lock keeps its holes as they are, so they are found without the store's.
         let file = core.store.frozen_inode(ino)?;
-        let need = need_to_fill(&file, ino, reserved.clone())?;
+        let need_in = |namespace: &Namespace<'_>| {
+            let need = need_to_reserve(namespace, ino, reserved.clone(), zero)?;
+            let edges = if reserve { 0 } else { count_shared(namespace, &edges) };
+            Ok::<_, Error>(Need { blocks: need.blocks + edges, ..need })
+        };
+        let (need, snapshot) = (need_in(&file)?, file.newest_snapshot());
         let holes = if zero { vec![reserved.clone()] } else { file.holes(ino, reserved.clone())? };
         drop(file);
-        let mut store = core.begin_with(|store| store.namespace().file(ino).map(|_| need))?;
+        let mut store = core.begin_with(|store| {
+            let namespace = store.namespace();
+            namespace.file(ino)?;
+            if namespace.newest_snapshot() == snapshot { Ok(need) } else { need_in(&namespace) }
+        })?;
         if zero {
             edges.iter().for_each(|edge| core.write_edge(&mut store, edge));
             store.unmap(ino, blocks_for(bytes.start)..bytes.end / BLOCK_BYTES);
@@ -189,7 +259,8 @@ impl Core {
         let blocks = FileBlocks::new(ino, range.start, blocks);
 
         let mut store = self.begin_with(|store| {
-            Ok(Need { overdraft, urgent, ..need_to_fill(&store.namespace(), ino, range.clone())? })
+            let need = need_to_write(&store.namespace(), ino, range.clone())?;
+            Ok(Need { overdraft, urgent, ..need })
         })?;
         let first_ticket = self.queue.next_ticket();
         store.write(&blocks);
@@ -229,13 +300,22 @@ impl Core {
     }
 
     /// Begins a transaction in which the file has no data beyond `size`. The caller holds the
-    /// file's lock, sets the size, and ends the transaction with [`Core::end_removal`].
-    pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<Admitted<'_>> {
+    /// file's lock, sets the size, and ends the transaction with [`Core::end_removal`]. `also` says
+    /// what the rest of its change needs.
+    pub(super) fn truncate(
+        &self,
+        ino: Ino,
+        size: u64,
+        also: impl Fn(&Store) -> Result<Need>,
+    ) -> Result<Admitted<'_>> {
         checked_range(size, 0)?;
         let edges = self.zeroed_edges(ino, size..blocks_for(size) * BLOCK_BYTES)?;
         let mut store = self.begin_with(|store| {
             store.namespace().file(ino)?;
-            Ok(Need { extents: 2 * edges.len() as u64, ..Need::NOTHING })
+            // Truncating must work on a full volume, though a snapshot keeps the old last block.
+            let (blocks, extents) =
+                (count_shared(&store.namespace(), &edges), 2 * edges.len() as u64);
+            Ok(Need { blocks, extents, overdraft: blocks > 0, ..also(store)? })
         })?;
         edges.iter().for_each(|edge| self.write_edge(&mut store, edge));
         store.unmap(ino, blocks_for(size)..u64::MAX);

@@ -8,6 +8,7 @@ pub mod model;
 pub mod mount;
 pub mod shell;
 pub mod sim;
+pub mod transfer;
 pub mod workload;
 pub mod writers;
 

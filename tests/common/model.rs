@@ -40,9 +40,13 @@ fn refuse_if(condition: bool, error: &'static str) -> Outcome {
     if condition { Err(error) } else { Ok(()) }
 }
 
+pub type Nodes = BTreeMap<Ino, Arc<Node>>;
+
 #[derive(Clone, Debug)]
 pub struct Model {
-    pub nodes: BTreeMap<Ino, Arc<Node>>,
+    pub nodes: Nodes,
+    /// The oldest first. A snapshot does not keep reservations, so none says what is allocated.
+    pub snapshots: Vec<(String, Arc<Nodes>)>,
     pub held: BTreeSet<Ino>,
     /// The number that the next new inode gets.
     pub next: u64,
@@ -51,7 +55,8 @@ pub struct Model {
 impl Default for Model {
     fn default() -> Model {
         let root = Node::new(FileKind::Directory, 0o755, Vec::new());
-        Model { nodes: [(Ino::ROOT, Arc::new(root))].into(), held: BTreeSet::new(), next: 2 }
+        let nodes = [(Ino::ROOT, Arc::new(root))].into();
+        Model { nodes, snapshots: Vec::new(), held: BTreeSet::new(), next: 2 }
     }
 }
 
@@ -117,6 +122,15 @@ impl Model {
             }
             Action::Hold(ino) => drop(self.held.insert(ino)),
             Action::Release(ino) => drop(self.held.remove(&ino)),
+            Action::Snapshot(name) => {
+                refuse_if(self.snapshot(&name).is_ok(), "Exists")?;
+                self.snapshots.push((name, without_allocation(&self.reopened().nodes).into()));
+            }
+            Action::DeleteSnapshot(name) => drop(self.snapshots.remove(self.snapshot(&name)?)),
+            Action::Receive(stream) => {
+                self.nodes = Nodes::clone(&stream.files);
+                self.snapshots.push((stream.snapshot.name.clone(), stream.files.clone()));
+            }
             Action::Sync | Action::Confirm | Action::Checkpoint => {}
         }
         self.reap();
@@ -128,6 +142,24 @@ impl Model {
         let mut model = Model { held: BTreeSet::new(), ..self.clone() };
         model.reap();
         model
+    }
+
+    /// What is left after a rollback. [`Model::learn_allocation`] must follow.
+    pub fn rolled_back(&self, name: &str) -> Model {
+        let snapshots = self.snapshots[..=self.snapshot(name).unwrap()].to_vec();
+        let nodes = Nodes::clone(&snapshots.last().unwrap().1);
+        Model { nodes, snapshots, held: BTreeSet::new(), next: self.next }
+    }
+
+    /// Takes over which blocks are allocated, after the files have come from a snapshot.
+    pub fn learn_allocation(&mut self, volume: &Volume) {
+        for (&ino, node) in self.nodes.iter_mut().filter(|(_, node)| node.kind == FileKind::File) {
+            Arc::make_mut(node).allocated = observe(volume, ino).unwrap().0.allocated;
+        }
+    }
+
+    fn snapshot(&self, name: &str) -> Result<usize, &'static str> {
+        self.snapshots.iter().position(|(other, _)| other == name).ok_or("NotFound")
     }
 
     fn reap(&mut self) {
@@ -206,6 +238,11 @@ impl Model {
         if inodes != self.nodes.len() as u64 {
             return Some(format!("there are {inodes} inodes and not {}", self.nodes.len()));
         }
+        match read_snapshots(volume, Ino::ROOT) {
+            Ok(snapshots) if snapshots == self.snapshots => {}
+            Ok(_) => return Some("the snapshots are wrong".into()),
+            Err(error) => return Some(format!("a snapshot cannot be read: {error}")),
+        }
         self.nodes.iter().find_map(|(&ino, expected)| {
             let (found, links) = match observe(volume, ino) {
                 Ok(observed) => observed,
@@ -231,6 +268,33 @@ impl Model {
     }
 }
 
+pub fn without_allocation(nodes: &Nodes) -> Nodes {
+    let bare = |node: &Node| Arc::new(Node { allocated: BTreeSet::new(), ..node.clone() });
+    nodes.iter().map(|(&ino, node)| (ino, bare(node))).collect()
+}
+
+/// All inodes from a directory down, by their live numbers. That directory passes for the root.
+pub fn read_tree(volume: &Volume, top: Ino) -> zonal::Result<Nodes> {
+    let (mut nodes, mut unread) = (BTreeMap::new(), vec![top]);
+    while let Some(ino) = unread.pop() {
+        let (mut node, _) = observe(volume, ino)?;
+        for child in node.entries.values_mut() {
+            unread.push(std::mem::replace(child, child.live()));
+        }
+        nodes.insert(if ino == top { Ino::ROOT } else { ino.live() }, Arc::new(node));
+    }
+    Ok(nodes)
+}
+
+/// What each snapshot has in a directory.
+pub fn read_snapshots(volume: &Volume, top: Ino) -> zonal::Result<Vec<(String, Arc<Nodes>)>> {
+    let read = |(name, root): (String, Ino)| {
+        let nodes = read_tree(volume, top.in_snapshot(root.snapshot().unwrap()))?;
+        Ok((name, without_allocation(&nodes).into()))
+    };
+    volume.snapshot_roots().into_iter().map(read).collect()
+}
+
 /// An inode as the volume has it, and its link count.
 pub fn observe(volume: &Volume, ino: Ino) -> zonal::Result<(Node, usize)> {
     let attr = volume.attr(ino)?;
@@ -241,7 +305,11 @@ pub fn observe(volume: &Volume, ino: Ino) -> zonal::Result<(Node, usize)> {
             let extents = volume.extents(ino)?.into_iter();
             node.allocated =
                 extents.flat_map(|e| e.offset / BLOCK..(e.offset + e.length) / BLOCK).collect();
-            assert_eq!(attr.allocated, node.allocated.len() as u64 * BLOCK);
+            // A snapshot counts what was reserved, and lists no extent for it.
+            let listed = node.allocated.len() as u64 * BLOCK;
+            assert!(
+                attr.allocated == listed || ino.snapshot().is_some() && attr.allocated > listed
+            );
         }
         FileKind::Symlink => node.bytes = volume.read_link(ino)?,
         FileKind::Directory => {

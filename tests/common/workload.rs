@@ -1,8 +1,11 @@
 //! Seeded random actions, for a volume and the reference model alike.
 
+use std::sync::Arc;
+
 use zonal::{Allocate, Error, FileKind, Ino, NewInode, RenameMode, SetAttr, Volume, XattrMode};
 
 use super::model::Model;
+use super::transfer::Transfer;
 
 /// Each is atomic in a crash.
 #[derive(Clone, Debug)]
@@ -18,6 +21,9 @@ pub enum Action {
     Xattr { ino: Ino, name: Vec<u8>, value: Option<Vec<u8>> },
     Hold(Ino),
     Release(Ino),
+    Snapshot(String),
+    DeleteSnapshot(String),
+    Receive(Arc<Transfer>),
     Sync,
     Confirm,
     Checkpoint,
@@ -63,6 +69,11 @@ impl Action {
                 volume.release(ino, u64::MAX);
                 Ok(())
             }
+            Action::Snapshot(name) => volume.create_snapshot(&name).map(drop),
+            Action::DeleteSnapshot(name) => {
+                volume.delete_snapshot(volume.snapshot_root(&name)?).map(drop)
+            }
+            Action::Receive(transfer) => transfer.receive(volume),
             Action::Sync => volume.sync(),
             Action::Confirm => volume.confirm(),
             Action::Checkpoint => volume.checkpoint(),
@@ -76,7 +87,7 @@ impl Action {
         match self.run(volume) {
             Ok(()) => assert_eq!(model.apply(self), Ok(()), "{self:?}"),
             Err(Error::NoSpace) => {
-                assert!(volume.space().available_bytes <= self.most_space(), "{self:?}")
+                assert!(volume.space().available_bytes <= self.most_space(volume), "{self:?}")
             }
             Err(error) => {
                 let expected = model.apply(self).expect_err(&format!("{self:?} gave {error:?}"));
@@ -88,8 +99,13 @@ impl Action {
         }
     }
 
-    fn most_space(&self) -> u64 {
+    fn most_space(&self, volume: &Volume) -> u64 {
+        let status = volume.status();
         match *self {
+            // Room is set aside for each inode, inline block and reservation.
+            Action::Snapshot(_) => status.used_bytes,
+            // A snapshot keeps the blocks at the ends, and marks the holes that are filled.
+            Action::Allocate { length, .. } if status.snapshots > 0 => 2 * length + 16384,
             Action::Write { length, .. } => length as u64 + 8192,
             Action::Allocate { length, .. } => length + 8192,
             Action::Create { target: ref bytes, .. }
@@ -105,16 +121,35 @@ pub struct Workload {
     file_bytes: u64,
     /// The longest write.
     write_bytes: u64,
+    /// Whether it takes and deletes snapshots too. It keeps up to four.
+    pub takes_snapshots: bool,
+    /// The action to begin with, if it is not a random one.
+    pub first: Option<Action>,
 }
 
 impl Workload {
     /// For writes to be atomic, `write_bytes` and two blocks more must fit in a zone's data.
     pub fn new(seed: u64, file_bytes: u64, write_bytes: u64) -> Workload {
-        Workload { rng: fastrand::Rng::with_seed(seed), file_bytes, write_bytes }
+        Workload {
+            rng: fastrand::Rng::with_seed(seed),
+            file_bytes,
+            write_bytes,
+            takes_snapshots: false,
+            first: None,
+        }
     }
 
     /// An action on inodes that the model has. Some are meant to be refused.
     pub fn action(&mut self, model: &Model) -> Action {
+        if let Some(first) = self.first.take() {
+            return first;
+        }
+        if self.takes_snapshots && self.rng.u8(..12) == 0 {
+            let name = format!("s{}", self.rng.u8(..4));
+            let exists = model.snapshots.iter().any(|(other, _)| *other == name);
+            let deletes = exists != (self.rng.u8(..10) == 0);
+            return if deletes { Action::DeleteSnapshot(name) } else { Action::Snapshot(name) };
+        }
         let (file, any) = (self.inode(model, Some(FileKind::File)), self.inode(model, None));
         let (directory, name) = self.entry(model);
         let (offset, length) = (self.amount(self.file_bytes), self.amount(self.write_bytes).max(1));

@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use zonal::device::sim::{Media, SimDevice};
 use zonal::{Options, Volume, check};
 
-use crate::common::model::Model;
+use crate::common::model::{Model, Nodes, without_allocation};
+use crate::common::transfer::Transfer;
+use crate::common::workload::Action;
 use crate::history::{Expected, History};
 use crate::scenario::Scenario;
 
@@ -78,10 +80,34 @@ fn use_the_disk(volume: &Volume, chance: u64) {
     }
 }
 
+/// The changes that a rollback has discarded, so that the next mount can receive them again.
+struct Undone {
+    /// The snapshots that it has left.
+    snapshots: Vec<(String, Arc<Nodes>)>,
+    transfer: Arc<Transfer>,
+}
+
+impl Undone {
+    /// The changes up to the newest snapshot, unless that is the one named.
+    fn by_rolling_back(volume: &Volume, model: &Model, name: &str) -> Option<Undone> {
+        let (newest, files) = model.snapshots.last().filter(|(newest, _)| newest != name)?;
+        let transfer = Transfer::of(volume, Some(name), newest, files.clone()).into();
+        Some(Undone { snapshots: model.rolled_back(name).snapshots, transfer })
+    }
+
+    /// The action that receives them, if the rollback has survived.
+    fn redo(self, found: &Model) -> Option<Action> {
+        let files = without_allocation(&found.nodes);
+        (found.snapshots == self.snapshots && files == *self.snapshots.last()?.1)
+            .then_some(Action::Receive(self.transfer))
+    }
+}
+
 /// Runs a volume's life, and returns the first failure.
 pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tally, String> {
     let (mut rng, mut tally) = (Rng::with_seed(!seed), Tally::new());
     let ((mut device, mut inherited), mut killed) = (scenario.format(), false);
+    let mut undone: Option<Undone> = None;
     for round in 0..MOUNTS {
         let mut options = scenario.options(rng.u64(..));
         if scenario.writers > 1 {
@@ -93,7 +119,10 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
             mount(&device, &options, &inherited).map_err(|why| format!("mount {round}: {why}"))?;
         let (recovered, before) = (device.commands(), volume.status());
         let workload = |model| (model, scenario.workload(rng.u64(..), before.capacity_bytes));
-        let writers = models.into_iter().map(workload).collect();
+        let mut writers: Vec<_> = models.into_iter().map(workload).collect();
+        let redo = undone.take().and_then(|undone| undone.redo(&writers[0].0));
+        let receives = redo.is_some();
+        (writers[0].1.takes_snapshots, writers[0].1.first) = (scenario.snapshots, redo);
         let actions = if round % 4 == 0 { 400 } else { rng.usize(..60) } / scenario.writers;
         let after = |volume: &Volume, device: &SimDevice| {
             if scenario.pair {
@@ -108,11 +137,22 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
         }
         let live_bytes: u64 = volume.zones().iter().map(|zone| zone.live_bytes).sum();
         let closed = rng.u8(..3) == 0;
-        if closed {
-            volume.close().map_err(|error| format!("mount {round}: closing: {error}"))?;
-            history.closed(&device);
+        let (model, ending) = (history.last_model(), device.commands());
+        let rolls_back = scenario.writers == 1 && !model.snapshots.is_empty() && rng.u8(..3) == 0;
+        if rolls_back {
+            let name = &model.snapshots[rng.usize(..model.snapshots.len())].0;
+            undone = Undone::by_rolling_back(&volume, &model, name);
+            volume
+                .roll_back_to_snapshot(name)
+                .map_err(|error| format!("mount {round}: rolling back: {error}"))?;
+            history.rolled_back(&model.rolled_back(name), ending..device.commands());
+        } else {
+            if closed {
+                volume.close().map_err(|error| format!("mount {round}: closing: {error}"))?;
+                history.closed(&device);
+            }
+            volume.abandon();
         }
-        volume.abandon();
 
         let mut recording = device.take_recording();
         let (first, last) = recording.points().into_inner();
@@ -139,6 +179,20 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
             ] {
                 *tally.entry(situation).or_default() += u64::from(holds);
             }
+            if scenario.snapshots {
+                for (situation, holds) in [
+                    ("in a mount that ended with several snapshots", status.snapshots > 1),
+                    ("in a mount that ended with none", status.snapshots == 0),
+                    (
+                        "in a mount that ended full",
+                        status.capacity_bytes < status.used_bytes + (64 << 10),
+                    ),
+                    ("during a rollback", rolls_back && point >= ending),
+                    ("in a mount that received", receives),
+                ] {
+                    *tally.entry(situation).or_default() += u64::from(holds);
+                }
+            }
             if let Some((now, before)) = status.hdd.as_ref().zip(before.hdd.as_ref()) {
                 let mut note =
                     |situation, holds| *tally.entry(situation).or_default() += u64::from(holds);
@@ -153,6 +207,7 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
         let point = match rng.u8(..6) {
             0 => rng.u64(first..=recovered),
             1 => last,
+            2..5 if rolls_back => last,
             _ => rng.u64(first.midpoint(last)..=last),
         };
         killed = rng.u8(..3) == 0;
@@ -176,6 +231,11 @@ fn every_cut_leaves_a_prefix_with_all_that_was_acknowledged() {
 #[test]
 fn every_cut_leaves_a_prefix_on_two_devices_too() {
     cut(|seed| Scenario::of(seed).paired(), 10_000);
+}
+
+#[test]
+fn every_cut_leaves_a_prefix_with_its_snapshots() {
+    cut(Scenario::with_snapshots, 4_000);
 }
 
 fn cut(scenario_of: fn(u64) -> Scenario, usual_cuts: u64) {

@@ -4,7 +4,7 @@
 //! and ends of all their actions. A recovered volume must hold a prefix of each writer's actions,
 //! and with them every action that ended before one of those, or an acknowledged sync, began.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use zonal::device::sim::SimDevice;
 use zonal::{Error, Ino, Volume};
 
-use crate::common::model::{Model, Node, observe};
+use crate::common::model::{Model, Nodes, read_snapshots, read_tree, without_allocation};
 use crate::common::workload::{Action, Workload};
 
 /// The directory that stands for the root of a writer's model.
@@ -29,11 +29,25 @@ struct State {
     began: u64,
     /// When the writer's next change ended.
     outdated: u64,
+    /// False after a rollback, when the model does not know which blocks are allocated.
+    knows_allocation: bool,
 }
 
 impl State {
+    fn new(model: &Model, command: u64, began: u64) -> State {
+        let model = model.reopened().into();
+        State { model, command, began, outdated: u64::MAX, knows_allocation: true }
+    }
+
     fn first(model: &Model) -> Vec<State> {
-        vec![State { model: model.reopened().into(), command: 0, began: 0, outdated: u64::MAX }]
+        vec![State::new(model, 0, 0)]
+    }
+
+    fn has_files(&self, found: &Nodes) -> bool {
+        match self.knows_allocation {
+            true => self.model.nodes == *found,
+            false => self.model.nodes == without_allocation(found),
+        }
     }
 }
 
@@ -57,6 +71,12 @@ impl Expected {
         if inodes != named {
             return Err(format!("{inodes} inodes exist and {named} have names"));
         }
+        let status = volume.status();
+        if status.snapshots != models[0].snapshots.len() as u64
+            || (status.snapshots == 0 && status.snapshot_bytes > 0)
+        {
+            return Err("a snapshot that is gone still holds space".into());
+        }
         Ok(models)
     }
 
@@ -64,31 +84,29 @@ impl Expected {
     pub fn find_named(&self, volume: &Volume) -> Result<Vec<Model>, String> {
         let (mut horizon, mut latest) = (self.synced, Vec::new());
         for (writer, states) in self.writers.iter().enumerate() {
-            let found =
-                read_tree(volume, writer).map_err(|error| format!("unreadable: {error}"))?;
-            let mut matching = states.iter().filter(|state| state.model.nodes == found);
+            let unreadable = |error| format!("unreadable: {error}");
+            let found = read_tree(volume, home(writer)).map_err(unreadable)?;
+            // Only the first writer takes snapshots, and only its directory is known in them.
+            let snapshots = if writer == 0 { read_snapshots(volume, home(0)) } else { Ok(vec![]) };
+            let snapshots = snapshots.map_err(unreadable)?;
+            let mut matching = states
+                .iter()
+                .filter(|state| state.has_files(&found) && state.model.snapshots == snapshots);
             let first = matching.next().ok_or(format!(
                 "writer {writer}'s files match none of the {} states allowed",
                 states.len()
             ))?;
-            latest.push(matching.next_back().unwrap_or(first));
+            latest.push((matching.next_back().unwrap_or(first), found.clone()));
             horizon = horizon.max(first.began);
         }
-        if latest.iter().any(|state| state.outdated < horizon) {
+        if latest.iter().any(|(state, _)| state.outdated < horizon) {
             return Err("a change survived, and an earlier one by another writer did not".into());
         }
-        Ok(latest.iter().map(|state| Model::clone(&state.model)).collect())
+        Ok(latest
+            .into_iter()
+            .map(|(state, nodes)| Model { nodes, ..Model::clone(&state.model) })
+            .collect())
     }
-}
-
-fn read_tree(volume: &Volume, writer: usize) -> zonal::Result<BTreeMap<Ino, Arc<Node>>> {
-    let (mut nodes, mut unread) = (BTreeMap::new(), vec![home(writer)]);
-    while let Some(ino) = unread.pop() {
-        let (node, _) = observe(volume, ino)?;
-        unread.extend(node.entries.values());
-        nodes.insert(if ino == home(writer) { Ino::ROOT } else { ino }, Arc::new(node));
-    }
-    Ok(nodes)
 }
 
 pub struct History {
@@ -107,18 +125,29 @@ impl History {
         after: &(dyn Fn(&Volume, &SimDevice) + Sync),
     ) -> History {
         let clock = AtomicU64::new(1);
+        let (is_alone, takes_snapshots) = (writers.len() == 1, writers[0].1.takes_snapshots);
         let run = |writer, (mut model, mut workload): (Model, Workload)| {
             let (mut states, mut syncs) = (State::first(&model), Vec::new());
             for _ in 0..actions {
                 let action = workload.action(&model);
                 let (command, began) = (device.commands(), clock.fetch_add(1, SeqCst));
-                let Some(done) = perform(volume, writer, &action, &mut model) else { break };
+                let may_be_shared = !model.snapshots.is_empty() || (takes_snapshots && !is_alone);
+                let Some(done) = perform(volume, writer, &action, &mut model, may_be_shared) else {
+                    break;
+                };
                 if matches!(action, Action::Sync | Action::Confirm | Action::Checkpoint) {
                     syncs.push((device.commands(), began));
                 } else if done {
                     states.last_mut().unwrap().outdated = clock.fetch_add(1, SeqCst);
-                    let model = model.reopened().into();
-                    states.push(State { model, command, began, outdated: u64::MAX });
+                    states.push(State::new(&model, command, began));
+                    if matches!(
+                        action,
+                        Action::Snapshot(_) | Action::DeleteSnapshot(_) | Action::Receive(_)
+                    ) {
+                        // It is durable itself. What other writers did meanwhile need not be.
+                        let synced = if is_alone { clock.fetch_add(1, SeqCst) } else { began };
+                        syncs.push((device.commands(), synced));
+                    }
                 }
                 after(volume, device);
             }
@@ -132,9 +161,23 @@ impl History {
         History { writers, syncs: syncs.concat() }
     }
 
+    /// The first writer's files after its last action.
+    pub fn last_model(&self) -> Arc<Model> {
+        self.writers[0].last().unwrap().model.clone()
+    }
+
     /// Notes that everything has been acknowledged.
     pub fn closed(&mut self, device: &SimDevice) {
         self.syncs.push((device.commands(), u64::MAX));
+    }
+
+    /// Notes that the only writer's volume was rolled back to `model`, from the first of these
+    /// `commands` on. That begins by closing the volume.
+    pub fn rolled_back(&mut self, model: &Model, commands: Range<u64>) {
+        self.writers[0].last_mut().unwrap().outdated = u64::MAX - 1;
+        let state = State::new(model, commands.start, u64::MAX - 2);
+        self.writers[0].push(State { knows_allocation: false, ..state });
+        self.syncs.push((commands.end, u64::MAX));
     }
 
     /// What a crash may leave once the device has completed this many commands.
@@ -149,7 +192,13 @@ impl History {
 
 /// Runs an action on the volume and the model, and returns whether it was carried out or refused.
 /// `None` means that the device has failed.
-fn perform(volume: &Volume, writer: usize, action: &Action, model: &mut Model) -> Option<bool> {
+fn perform(
+    volume: &Volume,
+    writer: usize,
+    action: &Action,
+    model: &mut Model,
+    may_be_shared: bool,
+) -> Option<bool> {
     let placed = in_home(action.clone(), writer);
     match placed.run(volume) {
         Ok(()) => {
@@ -159,10 +208,16 @@ fn perform(volume: &Volume, writer: usize, action: &Action, model: &mut Model) -
                 model.next = ino;
             }
             assert_eq!(model.apply(action), Ok(()), "{action:?}");
+            if let Action::Receive(_) = action {
+                model.learn_allocation(volume);
+            }
             return Some(true);
         }
         Err(Error::Io(_) | Error::ReadOnly) if volume.status().state == "read-only" => return None,
-        Err(Error::NoSpace) => assert!(takes_space(action, model), "no space for {action:?}"),
+        Err(Error::NoSpace) => {
+            let takes_space = takes_space(action, model) || (may_be_shared && rewrites(action));
+            assert!(takes_space, "no space for {action:?}");
+        }
         Err(error) => {
             let refusal = model.apply(action).expect_err(&format!("{action:?} gave {error:?}"));
             assert!(format!("{error:?}").starts_with(refusal), "{action:?} gave {error:?}");
@@ -180,7 +235,17 @@ fn takes_space(action: &Action, model: &Model) -> bool {
         Action::Allocate { mode, .. } => mode != zonal::Allocate::PunchHole,
         Action::Xattr { ref value, .. } => value.is_some(),
         Action::Create { .. } | Action::Link { .. } | Action::Rename { .. } => true,
+        Action::Snapshot(_) | Action::Receive(_) => true,
         _ => false,
+    }
+}
+
+/// Whether an action may write a block anew, which takes space if a snapshot keeps the old one.
+fn rewrites(action: &Action) -> bool {
+    match *action {
+        Action::Truncate { size, .. } => !size.is_multiple_of(4096),
+        Action::Allocate { offset, length, .. } => !(offset | length).is_multiple_of(4096),
+        _ => matches!(action, Action::Write { .. }),
     }
 }
 
@@ -197,6 +262,7 @@ fn in_home(mut action: Action, writer: usize) -> Action {
         | Action::Hold(ino)
         | Action::Release(ino) => vec![ino],
         Action::Sync | Action::Confirm | Action::Checkpoint => vec![],
+        Action::Snapshot(_) | Action::DeleteSnapshot(_) | Action::Receive(_) => vec![],
     };
     inodes.into_iter().filter(|ino| **ino == Ino::ROOT).for_each(|ino| *ino = home(writer));
     action

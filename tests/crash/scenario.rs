@@ -25,6 +25,8 @@ pub struct Scenario {
     pub writers: usize,
     /// About how large a file gets, as a divisor of the volume's capacity.
     pub file_share: u64,
+    /// Whether the first writer takes snapshots. If it is alone, it rolls back and receives too.
+    pub snapshots: bool,
 }
 
 impl Scenario {
@@ -39,6 +41,7 @@ impl Scenario {
             discard: false,
             writers: 1,
             file_share: 6,
+            snapshots: false,
         }
     }
 
@@ -66,6 +69,12 @@ impl Scenario {
     pub fn paired(self) -> Scenario {
         let geometry = Geometry { zones: self.geometry.zones + 16, ..self.geometry };
         Scenario { geometry, pair: true, ..self }
+    }
+
+    /// The same as [`Scenario::of`] with snapshots, and for some seeds on two devices.
+    pub fn with_snapshots(seed: u64) -> Scenario {
+        let scenario = Scenario { snapshots: true, ..Scenario::of(seed) };
+        if seed % 7 < 2 { scenario.paired() } else { scenario }
     }
 
     /// A volume with an empty directory for each writer, and what it must be found to hold.

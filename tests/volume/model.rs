@@ -3,11 +3,12 @@
 use zonal::device::Geometry;
 use zonal::device::sim::Media;
 use zonal::policy::{placement, victim};
-use zonal::{Options, Status};
+use zonal::{Ino, Options, Status};
 
-use crate::common::model::Model;
-use crate::common::sim;
-use crate::common::workload::Workload;
+use crate::common::model::{Model, read_snapshots, read_tree, without_allocation};
+use crate::common::sim::{self, Devices};
+use crate::common::transfer::Transfer;
+use crate::common::workload::{Action, Workload};
 
 /// Runs rounds of random actions. Each ends in a close, a killed daemon or a power cut, and the next
 /// begins with the options that `options` gives for it.
@@ -82,4 +83,64 @@ fn every_policy_takes_over_a_volume_that_others_filled() {
         };
         assert!(agree(seed, sim::geometry(128, 16), Media::Emulated, options).gc_bytes > 0);
     }
+}
+
+/// Each round sends its last snapshot to a replica, and every third ends in a rollback.
+fn agree_with_snapshots(seed: u64, devices: Devices, options: &Options) {
+    let mut device = devices.formatted(sim::geometry(96, 16));
+    let mut replica = sim::formatted(sim::geometry(64, 64), sim::media(seed));
+    let capacity = sim::open(&device.reopen(), &sim::seeded(0)).space().capacity_bytes;
+    let (mut model, mut workload) = (Model::default(), Workload::new(seed, capacity / 12, 40_000));
+    workload.takes_snapshots = true;
+    let (mut sent, mut increments) = (None::<String>, 0);
+    for round in 0..9 {
+        let volume = sim::open(&device, options);
+        if round % 3 == 0 {
+            model.learn_allocation(&volume);
+        }
+        for _ in 0..3 {
+            assert_eq!(model.difference(&volume), None, "seed {seed}, round {round}");
+            (0..120).for_each(|_| workload.action(&model).run_on_both(&volume, &mut model));
+        }
+        let name = format!("round{round}");
+        Action::Snapshot(name.clone()).run_on_both(&volume, &mut model);
+        if let Some((_, files)) = model.snapshots.last().filter(|(last, _)| *last == name) {
+            if sent.is_none() {
+                replica = sim::formatted(sim::geometry(64, 64), sim::media(seed));
+            }
+            let copy = sim::open(&replica, options);
+            Transfer::of(&volume, sent.as_deref(), &name, files.clone()).receive(&copy).unwrap();
+            assert!(without_allocation(&read_tree(&copy, Ino::ROOT).unwrap()) == **files);
+            if let Some(parent) = sent.replace(name) {
+                let both = model.snapshots.iter().filter(|(name, _)| name.starts_with("round"));
+                assert!(both.eq(&read_snapshots(&copy, Ino::ROOT).unwrap()));
+                Action::DeleteSnapshot(parent.clone()).run(&copy).unwrap();
+                Action::DeleteSnapshot(parent).run_on_both(&volume, &mut model);
+                increments += 1;
+            }
+            replica = sim::end(copy, &replica, round % 2 == 0);
+            sim::assert_clean(&replica);
+        }
+        match model.snapshots.first().filter(|_| round % 3 == 2) {
+            Some((oldest, _)) => {
+                volume.roll_back_to_snapshot(oldest).unwrap();
+                (device, model) = (device.reopen(), model.rolled_back(oldest));
+                sent.take_if(|sent| *sent != model.snapshots[0].0);
+            }
+            None => (device, model) = (sim::end(volume, &device, round % 3 == 0), model.reopened()),
+        }
+        sim::assert_clean(&device);
+    }
+    let status = sim::open(&device, options).status();
+    assert!(status.gc_bytes > 1 << 20 && increments > 0, "seed {seed}: {increments}, {status:?}");
+}
+
+#[test]
+fn they_agree_on_snapshots_rollbacks_and_replicas() {
+    for (seed, devices) in (40..).zip(sim::DEVICES) {
+        let mut options = sim::seeded(seed);
+        options.placement = ["bit", "mdc", "sepbit"][seed as usize % 3].into();
+        agree_with_snapshots(seed, devices, &options);
+    }
+    agree_with_snapshots(44, sim::DEVICES[0], &Options::default());
 }

@@ -21,6 +21,8 @@ enum Position {
     /// Its attributes, and its extents, entries or target.
     Body(Ino),
     Inline(Ino),
+    /// The snapshots, and what they keep.
+    History,
     End,
 }
 
@@ -31,6 +33,7 @@ impl Position {
             (Op::Owners { zone, .. }, _) => Position::Owners(*zone),
             (Op::Inode(_), Some(ino)) => Position::Inode(ino),
             (Op::Inline { .. }, Some(ino)) => Position::Inline(ino),
+            (Op::Snapshot { .. } | Op::Kept { .. }, _) => Position::History,
             (_, Some(ino)) => Position::Body(ino),
             (_, None) => Position::Preamble,
         }
@@ -54,7 +57,7 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
         }
         let position = Position::of(&op);
         if std::mem::take(&mut in_gap) {
-            mark_unknown_between(&mut draft, last, position);
+            mark_unknown_between(source, &mut draft, last, position);
             if let Position::Owners(id) = position {
                 cut_owners.extend(draft.zones.get(&id).map(|zone| (id, zone.owners.len())));
             }
@@ -64,7 +67,7 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
         Ok(())
     });
     if in_gap || read.is_err() {
-        mark_unknown_between(&mut draft, last, Position::End);
+        mark_unknown_between(source, &mut draft, last, Position::End);
     }
     // A zone's last owners belong to its last blocks.
     for (id, before) in cut_owners.into_iter().rev() {
@@ -77,9 +80,13 @@ pub fn read(source: &Source<'_>, checkpoint: &CheckpointRef) -> Draft {
 }
 
 /// Marks as unknown whatever would lie between two records that were read.
-fn mark_unknown_between(draft: &mut Draft, from: Position, to: Position) {
+fn mark_unknown_between(source: &Source<'_>, draft: &mut Draft, from: Position, to: Position) {
     use Position::*;
     draft.whole = false;
+    draft.history.may_keep_more |= to >= History && source.anchor.features.has_snapshots();
+    if from == History {
+        return;
+    }
     if from < Owners(ZoneId(0)) {
         let start = if let Zone(zone) = from { zone.0 } else { 0 };
         let end = match to {
@@ -100,13 +107,13 @@ fn mark_unknown_between(draft: &mut Draft, from: Position, to: Position) {
             }
             Some(ino)
         }
-        Inline(_) | End => None,
+        Inline(_) | History | End => None,
     };
     let last = match to {
         Preamble | Zone(_) | Owners(_) => None,
         Inode(ino) => Some(Ino(ino.0.saturating_sub(1))),
         Body(ino) => Some(ino),
-        Inline(_) | End => Some(Ino(NUMBER_LIMIT - 1)),
+        Inline(_) | History | End => Some(Ino(NUMBER_LIMIT - 1)),
     };
     draft.missing.extend(first.zip(last).map(|(first, last)| first..=last));
 
@@ -114,7 +121,7 @@ fn mark_unknown_between(draft: &mut Draft, from: Position, to: Position) {
     let first = if let Inline(ino) = from { ino } else { Ino::ROOT };
     let last = match to {
         Inline(ino) => ino,
-        End => Ino(NUMBER_LIMIT),
+        History | End => Ino(NUMBER_LIMIT),
         _ => return,
     };
     for (_, node) in draft.nodes.range_mut(first..=last.max(first)) {

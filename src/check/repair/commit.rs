@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Source;
 use super::draft::Draft;
+use crate::check::accounts::PlacedExtent;
 use crate::counters::COUNTERS;
 use crate::device::queue::Queue;
 use crate::device::{Condition, Tier};
@@ -31,7 +32,13 @@ pub struct Spared {
 }
 
 /// Builds the metadata with the operations of a checkpoint, which check everything once more.
-pub fn metadata(source: &Source<'_>, draft: &Draft) -> Result<Metadata> {
+/// `add_files` adds the inodes, which have the `placed` extents.
+pub fn metadata(
+    source: &Source<'_>,
+    draft: &Draft,
+    placed: &[PlacedExtent],
+    add_files: impl FnOnce(&mut Metadata) -> Result<()>,
+) -> Result<Metadata> {
     let mut metadata = source.empty_metadata();
     let mut counters = draft.counters.clone();
     counters.resize(COUNTERS, 0);
@@ -43,7 +50,7 @@ pub fn metadata(source: &Source<'_>, draft: &Draft) -> Result<Metadata> {
     }
     metadata.when.commit = Lsn(draft.lsn.0 + 1);
 
-    let used: BTreeSet<ZoneId> = draft.placed().iter().map(|extent| extent.at.zone).collect();
+    let used: BTreeSet<ZoneId> = placed.iter().map(|extent| extent.at.zone).collect();
     let mut streams = Tier::BOTH.map(|tier| metadata.budget.streams_on(tier));
     for (&id, zone) in &draft.zones {
         let streams = &mut streams[metadata.zones.tier(id) as usize];
@@ -58,6 +65,14 @@ pub fn metadata(source: &Source<'_>, draft: &Draft) -> Result<Metadata> {
             metadata.apply(&Op::Owners { zone: id, owners: zone.owners.clone() })?;
         }
     }
+    add_files(&mut metadata)?;
+    match structure::check(&metadata).first() {
+        Some(flaw) => Err(Error::damaged(format!("the repair would leave a flaw: {flaw}"))),
+        None => Ok(metadata),
+    }
+}
+
+pub fn add_nodes(draft: &Draft, metadata: &mut Metadata) -> Result<()> {
     for (&ino, node) in &draft.nodes {
         metadata.apply(&Op::Inode(node.record.expect("every inode has been given a record")))?;
         for (name, value) in &node.xattrs {
@@ -76,10 +91,7 @@ pub fn metadata(source: &Source<'_>, draft: &Draft) -> Result<Metadata> {
             metadata.apply(&Op::Inline { ino, block, keep: 0, bytes: bytes.clone().into() })?;
         }
     }
-    match structure::check(&metadata).first() {
-        Some(flaw) => Err(Error::damaged(format!("the repair would leave a flaw: {flaw}"))),
-        None => Ok(metadata),
-    }
+    Ok(())
 }
 
 /// Writes the metadata as a checkpoint, in zones that neither it nor the damaged volume depends on.

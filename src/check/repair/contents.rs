@@ -6,6 +6,7 @@ use super::data_zone::DataZone;
 use super::draft::Draft;
 use super::node::Node;
 use super::{Source, summaries};
+use crate::check::accounts::PlacedExtent;
 use crate::check::{Depth, Progress, data};
 use crate::format::op::{Extent, Owner, Place, ZoneState};
 use crate::format::page::Soundness;
@@ -14,13 +15,15 @@ use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, blocks_for};
 use crate::zones::summaries::Summary;
 
-/// Afterwards each zone of the draft has either a sound summary or all its owners.
 pub fn decide(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progress<'_>) {
     for node in draft.nodes.values_mut() {
         apply_gap(node);
         trim(node);
     }
-    verify(source, draft, older, progress);
+    for bad in verify(source, draft, older, &draft.placed(), progress) {
+        let node = draft.nodes.get_mut(&bad.ino).expect("the extent is this file's");
+        node.mark(bad.start..bad.start + u64::from(bad.blocks), Place::Lost);
+    }
     let metadata = source.empty_metadata();
     mark_unknown_holes_lost(draft, metadata.budget.capacity(0), metadata.budget.device_blocks());
 }
@@ -61,8 +64,16 @@ fn trim(node: &mut Node) {
     }
 }
 
-fn verify(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progress<'_>) {
-    let (placed, layout) = (draft.placed(), draft.layout);
+/// Returns the parts of the `placed` extents that are bad. Afterwards each of their zones in the draft
+/// has either a sound summary or all its owners.
+pub fn verify(
+    source: &Source<'_>,
+    draft: &mut Draft,
+    older: &Draft,
+    placed: &[PlacedExtent],
+    progress: Progress<'_>,
+) -> Vec<PlacedExtent> {
+    let (mut bad, layout) = (Vec::new(), draft.layout);
     let total = placed.iter().map(|extent| u64::from(extent.blocks) * BLOCK_BYTES).sum();
     let mut done = 0;
     let mut advance = |blocks: u64| {
@@ -80,10 +91,7 @@ fn verify(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progr
             owners.resize(owners.len().max(old.owners.len()), Owner::NOBODY);
             summaries::fill_in(&mut owners, &old.owners);
         }
-        for bad in data::verify(source.queue, id, extents, &owners, Depth::Data, &mut advance) {
-            let node = draft.nodes.get_mut(&bad.ino).expect("the extent is this file's");
-            node.mark(bad.start..bad.start + u64::from(bad.blocks), Place::Lost);
-        }
+        bad.extend(data::verify(source.queue, id, extents, &owners, Depth::Data, &mut advance));
         let summarised = match zone.record.state {
             ZoneState::Sealed { summary: Some(salt) } => {
                 Summary { layout, zone: id, salt }.soundness(source.queue) == Soundness::Sound
@@ -98,6 +106,7 @@ fn verify(source: &Source<'_>, draft: &mut Draft, older: &Draft, progress: Progr
         }
         zone.owners = if summarised { Vec::new() } else { owners };
     }
+    bad
 }
 
 /// The ranges of a file that would read as zeros, and may have held data.

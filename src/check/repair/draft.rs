@@ -6,12 +6,14 @@ use std::ops::{Range, RangeInclusive};
 
 use super::Source;
 use super::data_zone::DataZone;
+use super::history::History;
 use super::node::{Gap, Node};
 use crate::check::accounts::PlacedExtent;
 use crate::format::NUMBER_LIMIT;
 use crate::format::op::{Extent, InodeRecord, Op, Owner, Place, Policies, ZoneRecord, ZoneState};
 use crate::format::summary::ZoneLayout;
 use crate::format::{MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES};
+use crate::meta::checkpoint;
 use crate::meta::inode::FileKind;
 use crate::meta::tree::check_name;
 use crate::units::{BLOCK_SIZE, BlockAddr, Clock, Ino, Lsn, ZoneId};
@@ -40,6 +42,7 @@ pub struct Draft {
     pub next_ino: Ino,
     pub counters: Vec<u64>,
     pub policies: Policies,
+    pub history: History,
 }
 
 impl Draft {
@@ -67,6 +70,7 @@ impl Draft {
             next_ino: Ino::ROOT,
             counters: Vec::new(),
             policies: Policies::default(),
+            history: History::new(source),
         }
     }
 
@@ -104,9 +108,8 @@ impl Draft {
     pub fn placed(&self) -> Vec<PlacedExtent> {
         let mut placed = Vec::new();
         for (&ino, node) in &self.nodes {
-            for extent @ Extent { start, blocks, .. } in node.extents.extents() {
-                placed.extend(extent.address().map(|at| PlacedExtent { at, blocks, ino, start }));
-            }
+            placed
+                .extend(node.extents.extents().filter_map(|extent| PlacedExtent::of(ino, extent)));
         }
         placed.sort_unstable();
         placed
@@ -114,6 +117,11 @@ impl Draft {
 
     /// Applies the parts of an operation that make sense. `in_journal` is false for a checkpoint.
     pub fn apply(&mut self, op: Op, in_journal: bool) {
+        self.history.apply(&op, self.whole);
+        self.apply_to_files(op, in_journal);
+    }
+
+    fn apply_to_files(&mut self, op: Op, in_journal: bool) {
         if subject(&op).is_some_and(|ino| !(1..NUMBER_LIMIT).contains(&ino.0)) {
             return;
         }
@@ -136,7 +144,16 @@ impl Draft {
                 self.node(ino).xattrs.insert(name.into_boxed_slice(), value.into_boxed_slice());
             }
             Op::Xattr { ino, name, .. } => drop(self.node(ino).xattrs.remove(&name[..])),
-            Op::Append { ino, extent, checksums } => self.append(ino, extent, &checksums),
+            Op::Append { ino, extent, checksums } => {
+                self.append(ino, extent, &checksums);
+                self.map(ino, extent);
+            }
+            Op::Move { ino, from, extent, checksums } => {
+                self.append(ino, extent, &checksums);
+                self.move_blocks(ino, from, extent);
+            }
+            Op::Receive { ino, extent, checksums, .. } => self.append(ino, extent, &checksums),
+            Op::Adopt { .. } => self.adopt(),
             Op::Map { ino, extents } => extents.into_iter().for_each(|e| self.map(ino, e)),
             Op::Unmap { ino, start, end } => self.unmap(ino, start..end.min(NUMBER_LIMIT)),
             Op::Reserve { ino, start, end } => self.reserve(ino, start..end.min(NUMBER_LIMIT)),
@@ -228,7 +245,35 @@ impl Draft {
             zone.owners.extend(owners.map(|(&checksum, block)| Owner { ino, block, checksum }));
             zone.record.length += extent.blocks;
         }
-        self.map(ino, extent);
+    }
+
+    /// Moves the blocks that the live file has at `from`. The others are a snapshot's.
+    fn move_blocks(&mut self, ino: Ino, from: BlockAddr, to: Extent) {
+        let is_placed = to.address().is_none_or(|at| self.holds(at, to.blocks));
+        let possible = to.is_in_range() && self.holds(from, to.blocks) && is_placed;
+        let Some(node) = self.nodes.get_mut(&ino).filter(|_| possible) else { return };
+        for old in node.extents.range(to.start..to.end()).collect::<Vec<_>>() {
+            let new = to.clip(old.start, old.end());
+            if old.address() == Some(from.plus((old.start - to.start) as u32)) {
+                node.map(new);
+            } else if old.address().is_some() && old.place == new.place {
+                // A lost commit moved the live blocks away, and these would pass for them.
+                node.mark(old.start..old.end(), Place::Lost);
+            }
+        }
+    }
+
+    /// Takes the files from the exact metadata. Without that, what a receive changed is not known.
+    fn adopt(&mut self) {
+        let Some(files) = self.history.exact().map(|exact| exact.namespace().freeze()) else {
+            return self.lose_commits();
+        };
+        self.nodes.clear();
+        let copied = checkpoint::tree_ops(&files, |op| {
+            self.apply_to_files(op, false);
+            Ok(())
+        });
+        copied.expect("a draft takes every operation");
     }
 
     fn map(&mut self, ino: Ino, mut extent: Extent) {

@@ -107,9 +107,8 @@ pub fn apply(
 
 fn zone_written(op: &Op) -> Option<ZoneId> {
     match *op {
-        Op::Append { extent, .. } => extent.address().map(|at| at.zone),
         Op::SealZone { zone, .. } => Some(zone),
-        _ => None,
+        _ => op.appended()?.1.address().map(|at| at.zone),
     }
 }
 

@@ -11,6 +11,7 @@ mod commit;
 mod contents;
 mod data_zone;
 mod draft;
+mod history;
 mod journal;
 mod names;
 mod node;
@@ -25,7 +26,7 @@ use self::commit::Spared;
 use self::draft::Draft;
 use self::outcome::Outcome;
 use self::source::Source;
-use super::{DamagedFile, Depth, Findings, Progress, Report, examine};
+use super::{DamagedFile, Depth, Findings, Progress, Report, accounts, examine};
 use crate::device::queue::Queue;
 use crate::device::{Condition, ZonedDevice};
 use crate::error::{Error, Result, advice};
@@ -168,16 +169,25 @@ fn rebuild(
         summaries::explain_gaps(source, &mut draft);
     }
     draft.borrow_from(&older);
-    let holding_data = draft.placed();
+    let intact = draft.history.take_intact(draft.whole, outcome);
+    let placed = |intact: &Metadata| accounts::placed(&intact.namespace());
+    let holding_data = intact.as_ref().map_or_else(|| Ok(draft.placed()), placed)?;
     spared.needed.extend(holding_data.iter().map(|extent| extent.at.zone));
     let used = draft.zones.iter().filter(|(_, zone)| zone.record.state != ZoneState::Free);
     spared.useful.extend(used.map(|(id, _)| id));
 
+    if let Some(mut intact) = intact {
+        let bad = contents::verify(source, &mut draft, &older, &holding_data, progress);
+        history::lose(&mut intact, &bad, outcome)?;
+        let files = |metadata: &mut Metadata| history::copy(&intact, metadata);
+        return Ok((commit::metadata(source, &draft, &placed(&intact)?, files)?, spared));
+    }
     let lost_before = draft.lost_blocks();
     contents::decide(source, &mut draft, &older, progress);
     outcome.lossy |= draft.lost_blocks() != lost_before;
     names::mend(&mut draft, &older, outcome);
-    Ok((commit::metadata(source, &draft)?, spared))
+    let files = |metadata: &mut Metadata| commit::add_nodes(&draft, metadata);
+    Ok((commit::metadata(source, &draft, &draft.placed(), files)?, spared))
 }
 
 /// The state at the current checkpoint, as far as the checkpoint before it and the journal between

@@ -3,15 +3,17 @@
 //! A summary also names blocks that have died since, so an owner alone proves nothing. But the
 //! checkpoint says how many blocks of each zone are live. If the live blocks that no extent
 //! accounts for are as many as the zone's blocks that could fill an unknown hole, then each of
-//! those is live.
+//! those is live. A block that a snapshot keeps counts as live there too, and may be an old version
+//! of the very block that is sought. So this needs all kept blocks to be known.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::Source;
 use super::data_zone::DataZone;
 use super::draft::Draft;
 use crate::check::data;
 use crate::format::NUMBER_LIMIT;
+use crate::format::anchor::HAD_SNAPSHOTS;
 use crate::format::op::{Extent, Owner, Place, ZoneState};
 use crate::format::page::{self, Soundness};
 use crate::format::summary::{self, ZoneLayout};
@@ -44,9 +46,15 @@ pub fn find_extents(source: &Source<'_>, draft: &mut Draft) {
     // The live blocks of each zone that no extent accounts for, where the zone's record says.
     let mut lacking: HashMap<ZoneId, u32> =
         draft.zones.iter().map(|(&id, zone)| (id, zone.record.live)).collect();
-    for extent in draft.placed() {
+    for extent in draft.placed().iter().chain(&draft.history.kept) {
         lacking.entry(extent.at.zone).and_modify(|n| *n = n.saturating_sub(extent.blocks));
     }
+    if draft.history.may_keep_more {
+        lacking.retain(|_, blocks| *blocks == 0);
+    }
+    let kept = draft.history.kept.iter().filter(|kept| draft.holds(kept.at, kept.blocks));
+    let kept: HashSet<_> =
+        kept.flat_map(|kept| (0..kept.blocks).map(|n| kept.at.plus(n))).collect();
     find_zones(source, draft);
 
     let mut candidates = Candidates::new();
@@ -60,12 +68,14 @@ pub fn find_extents(source: &Source<'_>, draft: &mut Draft) {
             lacking.remove(id);
         }
         for (Owner { ino, block, .. }, offset) in owners.into_iter().zip(0..) {
-            if is_in_doubt(draft, ino, block) {
+            if is_in_doubt(draft, ino, block) && !kept.contains(&id.at(offset)) {
                 candidates.entry((ino, block)).or_default().push(id.at(offset));
             }
         }
     }
-    for places in candidates.values_mut() {
+    // GC copies what a snapshot keeps, and a rollback returns to it, after newer data was written.
+    let later_is_newer = source.anchor.features.compatible & HAD_SNAPSHOTS == 0;
+    for places in candidates.values_mut().filter(|_| later_is_newer) {
         let all = places.clone();
         let recorded = |at: &BlockAddr| !draft.missing_zones.contains(&at.zone.0);
         let opened = |at: &BlockAddr| draft.zones[&at.zone].record.opened;
@@ -114,7 +124,7 @@ fn prove(draft: &mut Draft, candidates: &mut Candidates, lacking: HashMap<ZoneId
 /// Gives a file whose record is lost the blocks that have only one candidate. It goes to lost+found
 /// anyway. A file that no directory can have named was deleted.
 fn guess(draft: &mut Draft, candidates: Candidates) {
-    let named: std::collections::HashSet<Ino> =
+    let named: HashSet<Ino> =
         draft.nodes.values().flat_map(|node| node.entries.values().copied()).collect();
     let root_lost = draft.is_missing(Ino::ROOT);
     for (block @ (ino, _), places) in candidates {
@@ -178,7 +188,7 @@ pub fn explain_gaps(source: &Source<'_>, draft: &mut Draft) {
         }
         let old = draft.nodes.get(&ino).and_then(|node| node.extents.at(block));
         let old = old.and_then(|extent| extent.clip(block, block + 1).address());
-        let copied = old.is_some_and(|old| {
+        let copied = old.filter(|&old| old != at).is_some_and(|old| {
             let known =
                 || draft.zones.get(&old.zone).map(|zone| owners(source, draft.layout, zone));
             let owners = checksums.entry(old.zone).or_insert_with(|| known().unwrap_or_default());

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::format::NUMBER_LIMIT;
 use crate::units::{BlockAddr, Clock};
 
 /// A run of a file's blocks.
@@ -50,6 +51,11 @@ impl Extent {
     /// The blocks of capacity that the extent takes.
     pub fn charged_blocks(&self) -> u64 {
         if self.is_dropped() { 0 } else { self.blocks.into() }
+    }
+
+    /// Whether it has blocks, and a file can have them all.
+    pub fn is_in_range(&self) -> bool {
+        self.blocks > 0 && self.start <= NUMBER_LIMIT - u64::from(self.blocks)
     }
 
     pub fn end(&self) -> u64 {

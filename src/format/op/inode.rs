@@ -65,6 +65,10 @@ impl Timestamp {
     pub fn now() -> Timestamp {
         SystemTime::now().into()
     }
+
+    pub fn is_valid(self) -> bool {
+        self.nanos < NANOS
+    }
 }
 
 impl From<SystemTime> for Timestamp {

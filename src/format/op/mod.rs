@@ -4,6 +4,7 @@
 
 mod extent;
 mod inode;
+mod snapshot;
 mod zone;
 
 use serde::{Deserialize, Serialize};
@@ -11,10 +12,13 @@ use serde_bytes::ByteBuf;
 
 pub use self::extent::{Extent, Place};
 pub use self::inode::{InodeRecord, Timestamp};
+pub use self::snapshot::{
+    DamagedAt, LayerPosition, MAX_SNAPSHOTS, Piece, SnapshotRecord, SnapshotState,
+};
 pub use self::zone::{Owner, ZoneRecord, ZoneState};
 use super::item;
 use crate::error::Result;
-use crate::units::{Clock, Ino, ZoneId};
+use crate::units::{BlockAddr, Clock, Ino, SnapshotId, ZoneId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Op {
@@ -107,30 +111,84 @@ pub enum Op {
     },
     /// Checkpoints only.
     Policies(Policies),
+    /// Takes a snapshot. `promised_bytes` are set aside for what the newest one may have to keep.
+    Snapshot {
+        record: SnapshotRecord,
+        promised_bytes: u64,
+    },
+    /// Hides a snapshot, whose layer must then be merged.
+    DropSnapshot {
+        snapshot: SnapshotId,
+    },
+    /// Frees a dropped snapshot's layer up to a position, or hands it to the snapshot before.
+    Merge {
+        snapshot: SnapshotId,
+        until: LayerPosition,
+    },
+    /// Gives a new place to blocks that lie consecutively from `from`, whichever version of the
+    /// file has them. They are appended to an open zone, or are lost and have no checksums.
+    Move {
+        ino: Ino,
+        from: BlockAddr,
+        extent: Extent,
+        checksums: Vec<u32>,
+    },
+    /// Part of what a snapshot's layer has of an inode. A commit has these only for an incoming one.
+    Kept {
+        snapshot: SnapshotId,
+        ino: Ino,
+        piece: Piece,
+    },
+    /// Appends blocks to an open zone, and gives them to an incoming snapshot's layer.
+    Receive {
+        snapshot: SnapshotId,
+        ino: Ino,
+        extent: Extent,
+        checksums: Vec<u32>,
+    },
+    /// Changes the live files as an incoming snapshot's layer says, and removes that layer.
+    Adopt {
+        snapshot: SnapshotId,
+    },
     // The rest are optional, and have the tags below.
     #[serde(skip)]
     DamagedBlocks(DamagedBlocks),
     #[serde(skip)]
     DamagedSummary(DamagedSummary),
+    #[serde(skip)]
+    DamagedAt(DamagedAt),
 }
 
 /// A first byte from here up marks an operation that a reader may skip if it does not know it.
 const FIRST_OPTIONAL: u8 = 128;
 const DAMAGED_BLOCKS: u8 = 128;
 const DAMAGED_SUMMARY: u8 = 129;
+const DAMAGED_AT: u8 = 130;
 
 impl Op {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Op::DamagedBlocks(blocks) => item::encode(&(DAMAGED_BLOCKS, blocks), out),
             Op::DamagedSummary(summary) => item::encode(&(DAMAGED_SUMMARY, summary), out),
+            Op::DamagedAt(blocks) => item::encode(&(DAMAGED_AT, blocks), out),
             _ => item::encode(self, out),
         }
     }
 
     /// Whether the volume's files are the same without it.
     pub fn is_optional(&self) -> bool {
-        matches!(self, Op::DamagedBlocks(_) | Op::DamagedSummary(_))
+        matches!(self, Op::DamagedBlocks(_) | Op::DamagedSummary(_) | Op::DamagedAt(_))
+    }
+
+    /// The file, the extent and the checksums of the blocks that it appends to a zone, if any.
+    pub fn appended(&self) -> Option<(Ino, Extent, &[u32])> {
+        match *self {
+            Op::Move { extent: Extent { place: Place::Lost, .. }, .. } => None,
+            Op::Append { ino, extent, ref checksums }
+            | Op::Move { ino, extent, ref checksums, .. }
+            | Op::Receive { ino, extent, ref checksums, .. } => Some((ino, extent, checksums)),
+            _ => None,
+        }
     }
 
     /// Decodes an item, or returns `None` for an optional operation of a later version.
@@ -138,6 +196,7 @@ impl Op {
         match item {
             [DAMAGED_BLOCKS, fields @ ..] => Ok(Some(Op::DamagedBlocks(item::decode(fields)?))),
             [DAMAGED_SUMMARY, fields @ ..] => Ok(Some(Op::DamagedSummary(item::decode(fields)?))),
+            [DAMAGED_AT, fields @ ..] => Ok(Some(Op::DamagedAt(item::decode(fields)?))),
             [FIRST_OPTIONAL..=u8::MAX, ..] => Ok(None),
             _ => item::decode(item).map(Some),
         }
@@ -164,6 +223,9 @@ pub mod cost {
     pub const ZONE: u64 = 80;
     /// A run of damaged blocks, or a damaged summary.
     pub const DAMAGE: u64 = 32;
+    pub const SNAPSHOT: u64 = 336;
+    /// An inode's attributes in a snapshot, with the framing of its extents or its target.
+    pub const PAST: u64 = 160;
 }
 
 /// Whether the last read of some of a file's blocks failed. It does not apply to blocks that are
@@ -213,7 +275,7 @@ mod tests {
     fn nothing_takes_more_room_in_a_checkpoint_than_it_is_charged() {
         let (ino, now, zone, big) = (Ino(u64::MAX), Clock(u64::MAX), ZoneId(u32::MAX), u32::MAX);
         let time = Timestamp { seconds: i64::MIN, nanos: big };
-        let inode = encoded(Op::Inode(InodeRecord {
+        let attributes = InodeRecord {
             ino,
             mode: big,
             uid: big,
@@ -227,7 +289,8 @@ mod tests {
             ctime: time,
             kind: big,
             hint: u8::MAX,
-        }));
+        };
+        let inode = encoded(Op::Inode(attributes));
         let bytes = |length: usize| ByteBuf::from(vec![0; length]);
         let place = Place::Zone(zone.at(big));
         let extent = Extent { start: u64::MAX, blocks: big, place, written: now, state: big };
@@ -259,11 +322,32 @@ mod tests {
         assert!(encoded(Op::DamagedBlocks(blocks)) <= cost::DAMAGE);
         let summary = DamagedSummary { zone, salt: u64::MAX, damaged: true };
         assert!(encoded(Op::DamagedSummary(summary)) <= cost::DAMAGE);
+
+        let (id, state, most) = (SnapshotId::LAST, SnapshotState::Named("n".repeat(255)), u64::MAX);
+        let record = SnapshotRecord {
+            id,
+            state,
+            uuid: [255; 16],
+            created: time,
+            horizon: ino,
+            inodes: most,
+        };
+        assert!(encoded(Op::Snapshot { record, promised_bytes: most }) <= cost::SNAPSHOT);
+        let kept = |piece| encoded(Op::Kept { snapshot: id, ino, piece });
+        let past =
+            kept(Piece::Attributes { record: attributes, allocated: most, holes_from: most });
+        assert!(past + kept(Piece::Extents(vec![extent])) <= cost::PAST + cost::EXTENT);
+        assert!(kept(Piece::Extents(vec![extent; BATCH])) <= BATCH as u64 * cost::EXTENT);
+        assert!(past + kept(Piece::Target(bytes(4095))) <= cost::PAST + 4095);
+        assert!(kept(Piece::Entry { name: bytes(255), ino }) <= cost::ENTRY + 255);
+        let xattr = Piece::Xattr { name: bytes(255), value: Some(bytes(65536)) };
+        assert!(kept(xattr) <= cost::ENTRY + 255 + 65536);
+        assert!(kept(Piece::Inline { block: most, bytes: bytes(4095) }) <= cost::ENTRY + 4095);
     }
 
     #[test]
     fn an_unknown_operation_is_skipped_only_if_it_is_marked_optional() {
-        assert_eq!(Op::decode_all(&[2, 0, 0, 130, 9]).unwrap(), []);
+        assert_eq!(Op::decode_all(&[2, 0, 0, 200, 9]).unwrap(), []);
         assert!(Op::decode_all(&[2, 0, 0, 127, 9]).is_err());
     }
 

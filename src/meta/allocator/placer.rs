@@ -15,9 +15,9 @@ use crate::meta::file_blocks::FileBlocks;
 use crate::meta::log::Log;
 use crate::meta::metadata::Metadata;
 use crate::meta::pin;
-use crate::policy::placement::{FileTraits, Run, Stored};
+use crate::policy::placement::{FileTraits, Placed, Run, Stored};
 use crate::policy::{Class, Stamp, ZoneView};
-use crate::units::{BLOCK_BYTES, BlockAddr, Ino, ZoneId};
+use crate::units::{BLOCK_BYTES, BlockAddr, Ino, SnapshotId, ZoneId};
 use crate::zones::budget::GC_FLOOR;
 use crate::zones::streams::Streams;
 use crate::zones::table::{Health, Role};
@@ -32,6 +32,17 @@ enum Appender {
     /// GC, while it empties a zone that was sealed before it was full. It fills the open zones
     /// before it opens another, or [`Placer::seal_early`] could go on for ever.
     Packer,
+}
+
+/// Where appended blocks come from, which decides the operation that records them.
+#[derive(Clone, Copy)]
+enum Origin {
+    /// They replace whatever the live file has.
+    New,
+    /// They lay consecutively from this address, in whichever version of the file.
+    Moved(BlockAddr),
+    /// They belong to this incoming snapshot.
+    Received(SnapshotId),
 }
 
 /// The allocator, with the metadata that it changes and the log that records the changes.
@@ -65,13 +76,30 @@ impl Placer<'_> {
             if self.allocator.sort_buffer.is_enabled() {
                 self.hold_back(&classified);
             } else {
-                self.append(classified, Appender::User).expect("admission left a spare zone");
+                self.append(classified, Appender::User, Origin::New)
+                    .expect("admission left a spare zone");
             }
             start = end;
         }
         if self.allocator.sort_buffer.is_full() {
             self.drain_sort_buffer();
         }
+    }
+
+    /// Writes blocks for an incoming snapshot. An extent in a layer holds no state of the policy.
+    pub fn receive(&mut self, snapshot: SnapshotId, blocks: &FileBlocks) {
+        let (ino, range) = (blocks.ino, blocks.range());
+        let staged = self.metadata.tree.history.layer(snapshot).ok().and_then(|all| all.past(ino));
+        let hint = staged.map_or(0, |staged| staged.record.hint);
+        let traits =
+            FileTraits { kind: 0, hint, pin: pin::of_received(self.metadata, snapshot, ino) };
+        let run = run_with(self.metadata, ino, traits, range.clone());
+        let placed = Placed { state: 0, ..self.allocator.placement.user_write(&run, None) };
+        let route = self.allocator.router.user_route(&run, None, &placed);
+        self.metadata.when.now.0 += range.end - range.start;
+        let classified = Classified { blocks: blocks.clone(), placed, written: run.now, route };
+        let appended = self.append(classified, Appender::User, Origin::Received(snapshot));
+        appended.expect("admission left a spare zone");
     }
 
     /// What a write replaces at the start of `range`, if anything, and the block where that ends.
@@ -102,7 +130,8 @@ impl Placer<'_> {
     /// Places all that the sort buffer holds.
     pub fn drain_sort_buffer(&mut self) {
         for blocks in self.allocator.sort_buffer.take_sorted() {
-            self.append(blocks, Appender::User).expect("zones were kept for the sort buffer");
+            self.append(blocks, Appender::User, Origin::New)
+                .expect("zones were kept for the sort buffer");
         }
     }
 
@@ -176,20 +205,30 @@ impl Placer<'_> {
     ) -> Result<()> {
         let has_summary = self.metadata.zones[from.zone].summary.is_some();
         let appender = if has_summary { Appender::Gc } else { Appender::Packer };
-        for extent in self.metadata.still_at(blocks.ino, blocks.range(), from) {
+        for (holder, extent) in self.metadata.still_at(blocks.ino, blocks.range(), from) {
             let range = extent.start..extent.end();
             let (run, stamp) = (run(self.metadata, blocks.ino, range.clone()), stamp(&extent));
-            let placed = self.allocator.placement.gc_write(&run, stamp, victim);
+            let placed = match holder.snapshot() {
+                None => self.allocator.placement.gc_write(&run, stamp, victim),
+                // The policy has been told that this data died. It stays as long as its snapshot.
+                Some(_) => {
+                    let coldest = self.allocator.placement.classes() - 1;
+                    Placed { life: Some(u64::MAX), ..Placed::class(coldest) }
+                }
+            };
+            // An append would pass for a change to the file, and a snapshot would keep the old copy.
+            let moved_from = extent.address().filter(|_| !self.metadata.tree.history.is_empty());
             let route = self.allocator.router.gc_route(&self.room(), from.zone, stamp, &placed);
             let blocks = blocks.part(range);
-            self.append(Classified { blocks, placed, written: stamp.written, route }, appender)?;
+            let classified = Classified { blocks, placed, written: stamp.written, route };
+            self.append(classified, appender, moved_from.map_or(Origin::New, Origin::Moved))?;
             self.log.queue.counters.add(Counter::GcBytes, u64::from(extent.blocks) * BLOCK_BYTES);
         }
         Ok(())
     }
 
     /// Appends to the class's stream.
-    fn append(&mut self, classified: Classified, appender: Appender) -> Result<()> {
+    fn append(&mut self, classified: Classified, appender: Appender, origin: Origin) -> Result<()> {
         let Classified { blocks, placed, written, route } = classified;
         let (ino, range) = (blocks.ino, blocks.range());
         let full = self.metadata.zones.layout.data_blocks;
@@ -204,7 +243,14 @@ impl Placer<'_> {
             let extent = Extent { start, blocks: length, place, written, state: placed.state };
             let FileBlocks { data, checksums, .. } = blocks.part(start..extent.end());
             self.log.queue.append(at, data);
-            self.record(&Op::Append { ino, extent, checksums });
+            self.record(&match origin {
+                Origin::New => Op::Append { ino, extent, checksums },
+                Origin::Moved(from) => {
+                    let from = from.plus((start - range.start) as u32);
+                    Op::Move { ino, from, extent, checksums }
+                }
+                Origin::Received(snapshot) => Op::Receive { snapshot, ino, extent, checksums },
+            });
             self.metadata.zones.add_update_estimate(zone, length, placed.update_estimate);
             if at.offset + length == full {
                 self.seal_zone(zone);

@@ -9,7 +9,7 @@ use crate::format::op::cost;
 use crate::meta::journal::{Journal, MAX_UNFLUSHED_PAGES};
 use crate::meta::log::Log;
 use crate::meta::metadata::Metadata;
-use crate::zones::budget::{GC_FLOOR, WRITER_FLOOR, metadata_charge};
+use crate::zones::budget::{GC_FLOOR, WRITER_FLOOR};
 use crate::zones::table::{Health, Role};
 
 /// The options of a mount that the allocator follows.
@@ -24,7 +24,7 @@ pub struct Limits {
 /// What a change may add to the volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Need {
-    /// File blocks that are holes now.
+    /// File blocks that are holes now, or whose old data a snapshot keeps.
     pub blocks: u64,
     /// Checkpoint bytes of inodes, names and extended attributes.
     pub named_bytes: u64,
@@ -89,8 +89,15 @@ impl Room<'_> {
 
     /// The blocks that users would have filled after a change.
     pub fn used_after(&self, need: Need) -> u64 {
-        let totals = self.metadata.tree.totals();
-        totals.blocks + need.blocks + metadata_charge(totals.named_bytes + need.named_bytes)
+        self.metadata.tree.totals().used_blocks(need.named_bytes) + need.blocks
+    }
+
+    /// The blocks that can be written before the limit is reached. A snapshot may have to mark the
+    /// hole that each one fills, which takes a 32nd of a block.
+    pub fn writable_blocks(&self, overdraft: bool) -> u64 {
+        let free = self.limit(overdraft).saturating_sub(self.used_after(Need::NOTHING));
+        let has_snapshots = self.metadata.tree.history.totals().snapshots > 0;
+        if has_snapshots { free - free.div_ceil(32) } else { free }
     }
 
     pub fn shortage(&self, need: Need) -> Option<Shortage> {

@@ -30,10 +30,7 @@ fn disk_is_behind(queue: &Queue, metadata: &Metadata) -> bool {
         });
     open.into_iter().any(|(zone, owners)| {
         let is_live = |&(at, Owner { ino, block, .. }): &(BlockAddr, &Owner)| {
-            metadata
-                .tree
-                .extents(*ino, *block..block.saturating_add(1))
-                .any(|extent| extent.address() == Some(at))
+            !metadata.still_at(*ino, *block..block.saturating_add(1), at).is_empty()
         };
         let is_wrong = |&(at, owner): &(BlockAddr, &Owner)| {
             let mut data = Block::zeroed_vec(1);
