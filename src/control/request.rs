@@ -34,12 +34,34 @@ pub enum Request {
         has_label: bool,
         reserve_percent: Option<u8>,
     },
+    /// The snapshots that have names, the oldest first.
+    Snapshots,
+    /// The answer says whether older releases could read the volume until now.
+    CreateSnapshot(String),
+    /// The answer says whether they can read it again.
+    DeleteSnapshot(String),
+    /// The root directory of a snapshot.
+    SnapshotRoot(String),
+    /// Keeps this moment until the session ends or releases it. The answer is its root directory.
+    KeepMoment,
+    ReleaseMoment,
+    /// A question of a [`Browser`](super::Browser), which is the request's data.
+    Browse,
 }
 
 impl Request {
     /// Whether the answer may take long, or wait for the kernel to write pages back.
     pub fn is_slow(&self) -> bool {
-        matches!(self, Request::Grow(_) | Request::Tune { .. })
+        matches!(
+            self,
+            Request::Grow(_)
+                | Request::Snapshots
+                | Request::CreateSnapshot(_)
+                | Request::DeleteSnapshot(_)
+                | Request::KeepMoment
+                | Request::ReleaseMoment
+                | Request::Tune { .. }
+        )
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use super::browse;
 use super::host::Host;
 use super::message::encode;
 use super::request::Request;
+use super::snapshots::{self, Moment};
 use crate::error::Result;
 use crate::units::Ino;
 use crate::volume::{Reshape, Reshaped, Status};
@@ -14,16 +16,17 @@ const EXTENTS_PER_ANSWER: usize = 4096;
 /// It is dropped when the command ends, in whatever way.
 pub struct Session {
     host: Arc<dyn Host>,
+    moment: Option<Moment>,
 }
 
 impl Session {
     pub fn new(host: Arc<dyn Host>) -> Session {
-        Session { host }
+        Session { moment: None, host }
     }
 
     /// Whether dropping it has something to undo, which may take long.
     pub fn has_work_left(&self) -> bool {
-        false
+        self.moment.is_some()
     }
 
     /// Answers a request that came with `data`, and was made on the file `ino`.
@@ -43,6 +46,19 @@ impl Session {
             }
             Request::Options => encode(&host.mount_options()?),
             Request::SetSync(sync) => encode(&host.set_sync(sync)?),
+            Request::Snapshots => encode(&snapshots::list(volume)?),
+            Request::CreateSnapshot(name) => {
+                encode(&snapshots::create(host, Some(&name))?.set_feature)
+            }
+            Request::DeleteSnapshot(name) => {
+                encode(&snapshots::delete(host, snapshots::root(volume, &name)?)?)
+            }
+            Request::SnapshotRoot(name) => encode(&snapshots::root(volume, &name)?),
+            Request::KeepMoment => {
+                encode(&self.moment.insert(Moment::take(self.host.clone())?).root)
+            }
+            Request::ReleaseMoment => encode(&drop(self.moment.take())),
+            Request::Browse => browse::answer(volume, data),
             Request::Grow(growth) => {
                 encode(&volume.grow_in_use(growth).inspect(|_| host.space_changed())?)
             }

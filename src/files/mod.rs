@@ -26,6 +26,7 @@ pub use self::batch::ReadRequest;
 use self::embedding::Shared;
 pub use self::embedding::{Embedding, Usage};
 pub use self::file::{File, Lifetime};
+pub(crate) use self::paths::attr_below;
 use self::paths::{Found, LastLink};
 use crate::error::{Error, Result};
 use crate::meta::inode::FileKind;
@@ -139,7 +140,7 @@ impl Files {
     }
 
     fn find(&self, path: &Path, last_link: LastLink) -> Result<Found> {
-        paths::find(self.volume(), path, last_link)
+        paths::find(self.volume(), Ino::ROOT, path, last_link)
     }
 
     /// Opens a regular file for reading and writing, at offset 0.

@@ -39,8 +39,13 @@ fn push_names(remaining: &mut Vec<Vec<u8>>, path: &[u8]) {
         .extend(path.rsplit(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(Vec::from));
 }
 
-pub fn find(volume: &Volume, path: &Path, last_link: LastLink) -> Result<Found> {
-    let (mut directory, mut remaining, mut links) = (Ino::ROOT, Vec::new(), 0);
+/// The attributes of what is at `path` in the tree that has this `root`, which may be a snapshot's.
+pub fn attr_below(volume: &Volume, root: Ino, path: &Path) -> Result<Attr> {
+    find(volume, root, path, LastLink::Keep)?.existing()
+}
+
+pub fn find(volume: &Volume, root: Ino, path: &Path, last_link: LastLink) -> Result<Found> {
+    let (mut directory, mut remaining, mut links) = (root, Vec::new(), 0);
     push_names(&mut remaining, path.as_os_str().as_bytes());
     loop {
         let name = remaining.pop().unwrap_or_else(|| ".".into());
@@ -58,7 +63,7 @@ pub fn find(volume: &Volume, path: &Path, last_link: LastLink) -> Result<Found> 
             }
             let target = volume.read_link(attr.ino)?;
             push_names(&mut remaining, &target);
-            directory = if target.starts_with(b"/") { Ino::ROOT } else { directory };
+            directory = if target.starts_with(b"/") { root } else { directory };
         } else if remaining.is_empty() {
             return Ok(Found { directory, name, attr: Some(attr) });
         } else {

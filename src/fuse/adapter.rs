@@ -29,7 +29,7 @@ use super::own_mount::BARRIER_FLAG;
 use super::reply::answer;
 use super::server::Server;
 use super::startup::Startup;
-use super::{convert, ioctl, seek};
+use super::{convert, ioctl, seek, snapshots};
 use crate::control::meter::Operation;
 use crate::error::Error;
 use crate::format::MAX_NAME_BYTES;
@@ -61,7 +61,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _linger = self.linger.after_reply();
-        self.reply_entry(reply, self.volume.lookup(ino(parent), name.as_bytes()));
+        self.reply_entry(reply, snapshots::lookup(&self.volume, ino(parent), name.as_bytes()));
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
@@ -174,8 +174,10 @@ impl Filesystem for Adapter {
         let caller = Caller::of(request);
         let thread = (caller.thread, &caller.name()[..]);
         let new = NewInode { thread, ..new_inode(FileKind::File, mode, umask, owner) };
-        let attr =
-            self.held(self.check_open(&caller, flags).and_then(|()| self.make(parent, name, &new)));
+        let attr = self.held(
+            self.check_open(ino(parent), &caller, flags)
+                .and_then(|()| self.make(parent, name, &new)),
+        );
         if let Ok(attr) = &attr {
             self.hints.opened(attr.ino, Some((ino(parent), name)));
         }
@@ -198,7 +200,7 @@ impl Filesystem for Adapter {
         let new = NewInode { thread, ..new_inode(FileKind::File, mode, umask, owner) };
         // The kernel takes one link off the inode that it is given.
         let attr = self
-            .check_open(&caller, flags)
+            .check_open(ino(parent), &caller, flags)
             .and_then(|()| self.volume.create_unnamed(ino(parent), &new));
         let attr = attr.map(|attr| Attr { nlink: 1, ..attr });
         self.reply_created(reply, &caller, flags, Duration::ZERO, attr);
@@ -246,7 +248,7 @@ impl Filesystem for Adapter {
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _linger = self.linger.after_reply();
         let caller = Caller::of(request);
-        answer!(reply, self.check_open(&caller, flags.0), () => {
+        answer!(reply, self.check_open(ino(node), &caller, flags.0), () => {
             let (number, flags) = Server::open(self, ino(node), &caller, flags.0);
             if let Handle { writable: true, own: false, .. } = number.into() {
                 self.hints.opened(ino(node), None);

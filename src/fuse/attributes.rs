@@ -8,9 +8,9 @@ use fuser::{FileAttr, ReplyAttr};
 use super::caller::Caller;
 use super::convert::file_attr;
 use super::handles::Handle;
-use super::privileges;
 use super::server::Server;
 use super::space::{Method, Mode};
+use super::{privileges, snapshots};
 use crate::error::Result;
 use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -24,6 +24,9 @@ impl Server {
     /// The attributes for the kernel to cache, and for how long.
     pub fn present(&self, attr: &Attr) -> (Duration, FileAttr) {
         let mut shown = file_attr(attr);
+        if snapshots::is_transient(attr.ino) {
+            return (Duration::ZERO, shown);
+        }
         if attr.kind != FileKind::File || !self.handles.has_writers(attr.ino) {
             return (TTL, shown);
         }
@@ -45,7 +48,8 @@ impl Server {
         reply: ReplyAttr,
     ) {
         let (server, is_own) = (self.clone(), self.is_own(caller.thread));
-        let answer = move |allowed: Result<()>| match allowed.and_then(|()| server.volume.attr(ino))
+        let answer = move |allowed: Result<()>| match allowed
+            .and_then(|()| snapshots::attr(&server.volume, ino))
         {
             Ok(attr) => {
                 let (ttl, mut shown) = server.present(&attr);

@@ -12,6 +12,7 @@ use super::caller::Caller;
 use super::convert::GENERATION;
 use super::reply::answer;
 use super::server::Server;
+use super::snapshots;
 use crate::error::Result;
 use crate::meta::inode::{FileKind, PERMISSIONS};
 use crate::units::Ino;
@@ -29,13 +30,17 @@ pub fn new_inode(
 impl Server {
     /// Holds an inode that the kernel is about to be told of.
     pub fn held(&self, attr: Result<Attr>) -> Result<Attr> {
-        attr.and_then(|attr| self.volume.hold(attr.ino).map(|()| attr))
+        match attr? {
+            attr @ Attr { ino: snapshots::DIRECTORY, .. } => Ok(attr),
+            attr => self.volume.hold(attr.ino).map(|()| attr),
+        }
     }
 
     pub fn reply_entry(&self, reply: ReplyEntry, attr: Result<Attr>) {
         answer!(reply, self.held(attr), attr => {
             let (ttl, shown) = self.present(&attr);
-            reply.entry_with_ttls(&ttl, &TTL, &shown, GENERATION)
+            let name_ttl = if snapshots::is_transient(attr.ino) { ttl } else { TTL };
+            reply.entry_with_ttls(&ttl, &name_ttl, &shown, GENERATION)
         })
     }
 

@@ -29,9 +29,13 @@ pub struct Write {
 }
 
 impl Server {
-    /// Fails if no file may be opened with these flags now.
-    pub fn check_open(&self, caller: &Caller, flags: i32) -> Result<()> {
-        let refuses = || !self.volume.is_writable() || self.space.mode() == Mode::Closing;
+    /// Fails if this file, or a new one in this directory, may not be opened with these flags now.
+    pub fn check_open(&self, ino: Ino, caller: &Caller, flags: i32) -> Result<()> {
+        let refuses = || {
+            ino.snapshot().is_some()
+                || !self.volume.is_writable()
+                || self.space.mode() == Mode::Closing
+        };
         let writes = flags & libc::O_ACCMODE != libc::O_RDONLY && !self.is_own(caller.thread);
         if writes && refuses() { Err(Error::ReadOnly) } else { Ok(()) }
     }

@@ -7,6 +7,7 @@ use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
 use super::convert::{GENERATION, file_type};
 use super::server::Server;
+use super::snapshots;
 use crate::error::Result;
 use crate::units::Ino;
 use crate::volume::DirEntry;
@@ -61,10 +62,10 @@ impl Server {
         for (cookie, name) in
             [(1, "."), (2, "..")].into_iter().filter(|&(cookie, _)| cookie > offset)
         {
-            let attr = self.volume.lookup(directory, name.as_bytes())?;
+            let attr = snapshots::lookup(&self.volume, directory, name.as_bytes())?;
             entries.push(DirEntry { cookie, name: name.into(), attr });
         }
-        entries.extend(self.volume.read_dir(directory, offset, count + 1)?);
+        entries.extend(snapshots::read_dir(&self.volume, directory, offset, count + 1)?);
         Ok(entries)
     }
 }

@@ -24,6 +24,7 @@ mod reply;
 mod seek;
 mod server;
 mod session;
+mod snapshots;
 mod space;
 mod startup;
 mod syncs;

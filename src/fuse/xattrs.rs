@@ -9,7 +9,7 @@ use fuser::{Errno, ReplyEmpty, ReplyXattr};
 use super::caller::Caller;
 use super::reply::answer;
 use super::server::Server;
-use super::{convert, privileges};
+use super::{convert, privileges, snapshots};
 use crate::error::{Error, Result};
 use crate::meta::tree::entry_cost;
 use crate::units::{BLOCK_BYTES, Ino};
@@ -51,7 +51,10 @@ impl Server {
             self.space.write_announced(ino);
             self.hints.before_write(&self.volume, &self.handles, ino, caller);
         }
-        reply_sized(reply, size, self.volume.xattr(ino, name.as_bytes()));
+        match ino {
+            snapshots::DIRECTORY => reply.error(Error::NoAttribute.into()),
+            _ => reply_sized(reply, size, self.volume.xattr(ino, name.as_bytes())),
+        }
     }
 
     pub fn list_xattrs(&self, ino: Ino, for_root: bool, size: u32, reply: ReplyXattr) {
@@ -59,7 +62,10 @@ impl Server {
         let list = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        reply_sized(reply, size, self.volume.xattr_names(ino).map(list));
+        match ino {
+            snapshots::DIRECTORY => reply_sized(reply, size, Ok(Vec::new())),
+            _ => reply_sized(reply, size, self.volume.xattr_names(ino).map(list)),
+        }
     }
 }
 

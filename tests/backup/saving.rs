@@ -31,10 +31,9 @@ fn a_tree_comes_back_from_restore_and_backup_as_it_was() {
     sh(&scratch, "same tree out/copy; [ out/copy/small -ef out/copy/a/b/c/link ]");
     let mount = scratch.mount();
     sh(&scratch, "same tree mnt");
-    refused(&scratch, "zonal backup volume.img other", "rsync -aHAXS");
+    sh(&scratch, "zonal backup volume.img live; same tree live");
     refused(&scratch, "zonal restore tree volume.img", "unmount it first");
     refused(&scratch, "zonal ls volume.img", "ls -l");
-    assert!(!scratch.path("other").exists());
     mount.unmount();
 }
 

@@ -4,6 +4,7 @@ pub mod commands;
 pub mod files;
 pub mod hooked;
 pub mod ledger;
+pub mod load;
 pub mod model;
 pub mod mount;
 pub mod shell;

@@ -7,6 +7,7 @@ pub mod common;
 #[path = "../../tools/rocksdb/abi/boundary.rs"]
 pub mod boundary;
 
+mod in_use;
 mod linked;
 mod preloaded;
 mod programs;

@@ -82,6 +82,13 @@ pub fn status(args: &TargetArgs) -> Result<()> {
             format!("{} of {} ({fill})", size(status.used_bytes), size(status.capacity_bytes)),
         ),
         (
+            "Snapshots",
+            match status.snapshots {
+                0 => "none".into(),
+                count => format!("{count}, which alone hold {}", size(status.snapshot_bytes)),
+            },
+        ),
+        (
             "Metadata in memory",
             format!("{} of {}", size(status.memory_bytes), size(status.memory_limit_bytes)),
         ),

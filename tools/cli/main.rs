@@ -5,6 +5,7 @@ mod helper;
 mod idle;
 mod inspect;
 mod learned;
+mod local_time;
 mod logger;
 mod maintenance;
 mod metrics;
@@ -15,6 +16,7 @@ mod remount;
 mod report;
 mod screen;
 mod scrub;
+mod snapshot;
 mod stripped;
 mod target;
 mod top;
@@ -56,13 +58,16 @@ enum Command {
     Extents(inspect::FileArgs),
     /// Copy the live data out of zones with garbage now, to free them
     Gc(maintenance::gc::Args),
+    /// Create, list, delete or roll back to read-only snapshots of a volume
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     /// Enlarge a volume
     Grow(maintenance::reshape::GrowArgs),
     /// Show or change the label and the reserve of a volume
     Tune(maintenance::reshape::TuneArgs),
-    /// List the files of a volume that is not mounted
+    /// List the files of a snapshot, or of a volume that is not in use
     Ls(maintenance::list::Args),
-    /// Copy a volume that is not mounted to a directory tree; exits with 4 if it is damaged
+    /// Copy one moment of a volume to a directory tree; exits with 4 if it is damaged
     Backup(maintenance::backup::Args),
     /// Copy a directory tree into a volume that is not mounted
     Restore(maintenance::restore::Args),
@@ -85,6 +90,7 @@ fn main() -> ExitCode {
         Command::Scrub(args) => scrub::run(&args),
         Command::Extents(args) => inspect::extents(&args).map(done),
         Command::Gc(args) => maintenance::gc::run(&args).map(done),
+        Command::Snapshot(command) => snapshot::run(command).map(done),
         Command::Grow(args) => maintenance::reshape::grow(&args).map(done),
         Command::Tune(args) => maintenance::reshape::tune(&args).map(done),
         Command::Ls(args) => maintenance::list::run(&args),

@@ -91,7 +91,6 @@ impl Target {
     }
 
     /// The same for one whose answer is data too.
-    #[expect(dead_code)]
     pub fn exchange(&self, request: &Request, data: &[u8]) -> zonal::Result<Vec<u8>> {
         control::decode_raw(self.call(request, data)?)
     }

@@ -5,25 +5,28 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use zonal::cli::output::{self, printable};
+use zonal::control::Browser;
 use zonal::format::op::Timestamp;
-use zonal::{Attr, DirEntry, FileKind, Files, Volume};
+use zonal::{Attr, DirEntry, FileKind};
+
+use super::reading::{self, Reading};
+use crate::local_time::local_time;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A device that is not mounted
-    device: PathBuf,
+    /// A device that is not in use. For a snapshot, any device or mount point
+    target: PathBuf,
     /// A directory or file in the volume
     #[arg(default_value = "/")]
     path: PathBuf,
     /// List subdirectories too
     #[arg(short = 'R', long)]
     recursive: bool,
-    /// The volume's hard disk, if it is not where it was last seen
-    #[arg(long, value_name = "DEVICE")]
-    hdd: Option<PathBuf>,
+    #[command(flatten)]
+    tree: reading::Args,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -48,13 +51,20 @@ struct Row {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    super::refuse_mounted(&args.device, |mount| format!("run `ls -l {mount}`"))?;
-    let (files, damaged) = super::open_to_read(&args.device, args.hdd.as_deref())?;
-    let top = super::resolve(&files, &args.path)?;
-    let walk = |visit: Visit<'_>| walk(&files, args, top, visit);
+    let reading = Reading::open(&args.target, &args.tree)?;
+    let refuse =
+        || bail!("it is in use; list a snapshot with --snapshot, or run `ls -l` on a mount");
+    let top = reading.find(&args.path, &args.tree, refuse);
+    let top = top.with_context(|| args.target.display().to_string())?;
+    reading.browse(|files| list(files, args, top))?;
+    Ok(ExitCode::from(if reading.is_damaged { super::DAMAGED } else { 0 }))
+}
+
+fn list(files: Browser<'_>, args: &Args, top: Attr) -> Result<()> {
+    let walk = |visit: Visit<'_>| walk(files, args, top, visit);
     if args.json {
         let mut array = output::JsonArray::default();
-        walk(&mut |path, attr| array.push(&row(files.volume(), path, attr)?))?;
+        walk(&mut |path, attr| array.push(&row(files, path, attr)?))?;
         array.end()?;
     } else {
         // A first walk finds the columns' widths, so that no row has to be kept.
@@ -65,16 +75,16 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             Ok(())
         })?;
         let widths = largest.map(|number| number.to_string().len());
-        walk(&mut |path, attr| print(&row(files.volume(), path, attr)?, widths))?;
+        walk(&mut |path, attr| print(&row(files, path, attr)?, widths))?;
     }
-    Ok(ExitCode::from(if damaged { super::DAMAGED } else { 0 }))
+    Ok(())
 }
 
 type Visit<'a> = &'a mut dyn FnMut(&Path, &Attr) -> Result<()>;
 
 /// Visits what is to be listed, in order. It keeps one path, and the entries still to come in each
 /// directory along it.
-fn walk(files: &Files, args: &Args, top: Attr, visit: Visit<'_>) -> Result<()> {
+fn walk(files: Browser<'_>, args: &Args, top: Attr, visit: Visit<'_>) -> Result<()> {
     if top.kind != FileKind::Directory {
         return visit(&args.path, &top);
     }
@@ -95,7 +105,7 @@ fn walk(files: &Files, args: &Args, top: Attr, visit: Visit<'_>) -> Result<()> {
     Ok(())
 }
 
-fn row(volume: &Volume, path: &Path, attr: &Attr) -> Result<Row> {
+fn row(files: Browser<'_>, path: &Path, attr: &Attr) -> Result<Row> {
     let (kind, letter) = match attr.kind {
         FileKind::File => ("file", '-'),
         FileKind::Directory => ("directory", 'd'),
@@ -105,7 +115,7 @@ fn row(volume: &Volume, path: &Path, attr: &Attr) -> Result<Row> {
         FileKind::CharDevice => ("char-device", 'c'),
         FileKind::BlockDevice => ("block-device", 'b'),
     };
-    let target = (attr.kind == FileKind::Symlink).then(|| volume.read_link(attr.ino));
+    let target = (attr.kind == FileKind::Symlink).then(|| files.read_link(attr.ino));
     Ok(Row {
         name: text(path.as_os_str().as_bytes()),
         kind,
@@ -152,16 +162,4 @@ fn permissions(mode: u32) -> String {
         .into_iter()
         .flat_map(triple)
         .collect()
-}
-
-fn local_time(seconds: i64) -> String {
-    let mut time = std::mem::MaybeUninit::uninit();
-    // SAFETY: localtime_r fills in the structure and returns a pointer to it, or returns null.
-    match unsafe { libc::localtime_r(&(seconds as _), time.as_mut_ptr()).as_ref() } {
-        Some(&libc::tm { tm_year, tm_mon, tm_mday, tm_hour, tm_min, .. }) => {
-            let (year, month) = (i64::from(tm_year) + 1900, tm_mon + 1);
-            format!("{year:04}-{month:02}-{tm_mday:02} {tm_hour:02}:{tm_min:02}")
-        }
-        None => format!("@{seconds}"),
-    }
 }

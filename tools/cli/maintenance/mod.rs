@@ -5,6 +5,7 @@ pub mod gc;
 mod hints;
 mod host;
 pub mod list;
+mod reading;
 pub mod reshape;
 pub mod restore;
 mod source;
@@ -13,11 +14,9 @@ use std::ffi::OsStr;
 use std::path::{Component, Path};
 
 use anyhow::{Result, bail};
+use zonal::Status;
 use zonal::cli::output::printable;
 use zonal::fuse::mount_table;
-use zonal::{Attr, Files, Volume};
-
-use crate::idle::on_device;
 
 /// The exit status when the volume is damaged, as fsck(8) has it.
 const DAMAGED: u8 = 4;
@@ -41,17 +40,12 @@ fn refuse_mounted(device: &Path, instead: impl Fn(&str) -> String) -> Result<()>
     Ok(())
 }
 
-/// Opens whatever can be read of a volume, prints what cannot, and says whether there was any such.
-fn open_to_read(device: &Path, hdd: Option<&Path>) -> Result<(Files, bool)> {
-    let (volume, losses) = on_device(device, || Volume::open_for_salvage(device, hdd))?;
-    losses.iter().for_each(|loss| warn(device, loss));
-    Ok((Files::new(volume), !losses.is_empty()))
-}
-
 /// What the host knows a volume's devices by. A hard disk may be missing.
-fn identities(device: &Path, volume: &Volume) -> Result<Vec<host::Identity>> {
-    let disk = volume.status().hdd.and_then(|hdd| std::fs::metadata(hdd.path).ok());
-    Ok([device.metadata()?].iter().chain(&disk).map(host::identity).collect())
+fn identities(target: &Path, status: &Status) -> Result<Vec<host::Identity>> {
+    let mount = if target.is_dir() { mount_table::at(target)? } else { None };
+    let first = mount.map_or(target.into(), |mount| mount.device);
+    let paths = [first].into_iter().chain(status.hdd.as_ref().map(|hdd| hdd.path.clone().into()));
+    Ok(paths.filter_map(|path| Some(host::identity(&path.metadata().ok()?))).collect())
 }
 
 /// The names that lead from a volume's root to `path`.
@@ -65,14 +59,6 @@ fn names_in(path: &Path) -> Result<Vec<&OsStr>> {
         _ => None,
     };
     path.components().filter_map(name).collect()
-}
-
-/// Finds a path within a volume.
-fn resolve(files: &Files, path: &Path) -> Result<Attr> {
-    names_in(path)?;
-    files.attr(path).map_err(|error| {
-        anyhow::anyhow!("{}: {error} in the volume; `zonal ls -R` lists it", path.display())
-    })
 }
 
 /// A name under which a file waits until it is whole.

@@ -8,9 +8,10 @@ use std::time::SystemTime;
 use anyhow::Result;
 use nix::sys::stat::{FchmodatFlags, Mode, UtimensatFlags, fchmodat, utimensat};
 use nix::sys::time::TimeSpec;
+use zonal::control::Browser;
 use zonal::format::op::Timestamp;
 use zonal::volume::acl;
-use zonal::{Attr, FileKind, Volume};
+use zonal::{Attr, FileKind};
 
 use crate::maintenance::host::Directory;
 
@@ -25,7 +26,12 @@ pub struct Shortfall {
 
 /// The order matters: a new owner clears setuid and file capabilities, and a mode or an access
 /// control list can take away the right to set the rest.
-pub fn copy(volume: &Volume, source: &Attr, into: &Directory, name: &OsStr) -> Result<Shortfall> {
+pub fn copy(
+    files: Browser<'_>,
+    source: &Attr,
+    into: &Directory,
+    name: &OsStr,
+) -> Result<Shortfall> {
     let (path, mut shortfall, mut mode) =
         (into.entry(name), Shortfall::default(), source.permissions);
     let missing = &mut shortfall.missing;
@@ -43,10 +49,9 @@ pub fn copy(volume: &Volume, source: &Attr, into: &Directory, name: &OsStr) -> R
         // This fails where there is nothing to remove.
         let _ = xattr::remove(&path, OsStr::from_bytes(inherited));
     }
-    let mut names = volume.xattr_names(source.ino)?;
-    names.sort_by_key(|name| acl::is_acl(name));
-    for name in names {
-        let value = volume.xattr(source.ino, &name)?;
+    let mut xattrs = files.xattrs(source.ino)?;
+    xattrs.sort_by_key(|(name, _)| acl::is_acl(name));
+    for (name, value) in xattrs {
         if let Err(error) = xattr::set(&path, OsStr::from_bytes(&name), &value) {
             missing.push(format!("{} ({error})", name.escape_ascii()));
             // Without the list, its mask would turn into rights of the owning group.

@@ -6,8 +6,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
+use zonal::control::Browser;
 use zonal::units::BLOCK_SIZE;
-use zonal::{Error, Seek};
+use zonal::{Attr, Ino};
 
 use crate::maintenance::PIECE_BYTES;
 
@@ -19,17 +20,18 @@ pub struct Copied {
 }
 
 /// Creates a file at `path` with the contents of `source`. Lost blocks become holes.
-pub fn copy(source: &zonal::File, path: &Path, bar: &ProgressBar) -> Result<Copied> {
+pub fn copy(files: Browser<'_>, source: &Attr, path: &Path, bar: &ProgressBar) -> Result<Copied> {
     let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    let size = source.attr()?.size;
-    file.set_len(size)?;
-    let mut copier = Copier { source, file, copied: Copied::default() };
-    let (mut buffer, mut end) = (vec![0; size.min(PIECE_BYTES as u64) as usize], 0);
-    while let Some(start) = source.find(end, Seek::Data)? {
-        end = source.find(start, Seek::Hole)?.unwrap_or(size);
-        for offset in (start..end).step_by(PIECE_BYTES) {
+    file.set_len(source.size)?;
+    let (mut copier, mut end) =
+        (Copier { files, ino: source.ino, file, copied: Copied::default() }, 0);
+    while end < source.size
+        && let Some(data) = files.next_data(source.ino, end)?
+    {
+        end = data.end;
+        for offset in data.step_by(PIECE_BYTES) {
             let length = (end - offset).min(PIECE_BYTES as u64);
-            copier.piece(offset, &mut buffer[..length as usize])?;
+            copier.piece(offset, length as usize)?;
             bar.inc(length);
         }
     }
@@ -37,29 +39,26 @@ pub fn copy(source: &zonal::File, path: &Path, bar: &ProgressBar) -> Result<Copi
 }
 
 struct Copier<'a> {
-    source: &'a zonal::File,
+    files: Browser<'a>,
+    ino: Ino,
     file: File,
     copied: Copied,
 }
 
 impl Copier<'_> {
     /// A piece that cannot be read is halved until the bad blocks stand alone.
-    fn piece(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        match self.source.read_at(offset, buffer) {
-            Ok(length) => {
-                self.file.write_all_at(&buffer[..length], offset)?;
+    fn piece(&mut self, offset: u64, length: usize) -> Result<()> {
+        match self.files.read(self.ino, offset, length)? {
+            Some(bytes) => {
+                self.file.write_all_at(&bytes, offset)?;
                 self.copied.saved += length as u64;
             }
-            Err(Error::Damaged(_) | Error::Io(_)) if buffer.len() <= BLOCK_SIZE => {
-                self.copied.lost += buffer.len() as u64;
+            None if length <= BLOCK_SIZE => self.copied.lost += length as u64,
+            None => {
+                let half = (length / 2).next_multiple_of(BLOCK_SIZE);
+                self.piece(offset, half)?;
+                self.piece(offset + half as u64, length - half)?;
             }
-            Err(Error::Damaged(_) | Error::Io(_)) => {
-                let half = (buffer.len() / 2).next_multiple_of(BLOCK_SIZE);
-                let (first, second) = buffer.split_at_mut(half);
-                self.piece(offset, first)?;
-                self.piece(offset + half as u64, second)?;
-            }
-            Err(other) => return Err(other.into()),
         }
         Ok(())
     }

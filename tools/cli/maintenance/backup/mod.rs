@@ -1,4 +1,5 @@
-//! `zonal backup`: copies an unmounted volume to a plain directory tree.
+//! `zonal backup`: copies a volume or a snapshot to a plain directory tree. A volume that is in use
+//! is copied from a temporary snapshot, which its host deletes however the command ends.
 //!
 //! A file gets its name only once it is whole. One that has lost blocks gets another name, so that
 //! it can neither pass for the original nor replace a good copy from an earlier backup.
@@ -20,32 +21,33 @@ use indicatif::ProgressBar;
 use nix::sys::stat::{Mode, SFlag, mknod};
 use zonal::cli::output::{self, size};
 use zonal::cli::progress;
+use zonal::control::{Browser, Request};
 use zonal::format::MAX_NAME_BYTES;
-use zonal::{Attr, DirEntry, FileKind, Files, Ino};
+use zonal::{Attr, DirEntry, FileKind, Ino, Status};
 
 use super::host::{Directory, Identity, identity};
+use super::reading::{self, Reading};
 use super::{MAX_DEPTH, warn};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A device that is not mounted
-    device: PathBuf,
+    /// A mount point or a device
+    target: PathBuf,
     /// Where to copy to; it is created if it is missing
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     /// Copy only this directory or file of the volume
     #[arg(long, value_name = "PATH", default_value = "/")]
     from: PathBuf,
-    /// The volume's hard disk, if it is not where it was last seen
-    #[arg(long, value_name = "DEVICE")]
-    hdd: Option<PathBuf>,
+    #[command(flatten)]
+    tree: reading::Args,
     /// Replace files that exist in DIR
     #[arg(short, long)]
     force: bool,
 }
 
 struct Backup<'a> {
-    files: &'a Files,
+    files: Browser<'a>,
     args: &'a Args,
     top: &'a Directory,
     /// The images or devices being read, which may lie within the destination.
@@ -62,11 +64,25 @@ struct Backup<'a> {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    super::refuse_mounted(&args.device, |mount| {
-        format!("copy from the mount with `rsync -aHAXS {mount}/ {}`", args.directory.display())
-    })?;
-    let (files, damaged_metadata) = super::open_to_read(&args.device, args.hdd.as_deref())?;
-    let source = super::resolve(&files, &args.from)?;
+    let (reading, named) =
+        (Reading::open(&args.target, &args.tree)?, || args.target.display().to_string());
+    let (target, mut has_moment) = (&reading.target, false);
+    let keep_moment = || Ok(target.ask(&Request::KeepMoment).inspect(|_| has_moment = true)?);
+    let source = reading.find(&args.from, &args.tree, keep_moment);
+    let result =
+        source.and_then(|source| reading.browse(|files| copy(files, &reading, args, source)));
+    if has_moment {
+        // This only waits for what the end of the command would begin.
+        let _ = target.ask::<()>(&Request::ReleaseMoment);
+    }
+    result.map_err(|error| match error.is::<zonal::Error>() {
+        true => error.context(named()),
+        false => error,
+    })
+}
+
+fn copy(files: Browser<'_>, reading: &Reading, args: &Args, source: Attr) -> Result<ExitCode> {
+    let status: Status = reading.target.ask(&Request::Status)?;
     let is_directory = source.kind == FileKind::Directory;
     let entries = if is_directory {
         files.entries(source.ino)?.into_iter().map(named).collect()
@@ -77,14 +93,14 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let top =
         top.with_context(|| format!("cannot use {} as a directory", args.directory.display()))?;
     let mut backup = Backup {
-        files: &files,
+        files,
         args,
         top: &top,
-        devices: super::identities(&args.device, files.volume())?,
+        devices: super::identities(&args.target, &status)?,
         copies: HashMap::new(),
         bar: progress::bar(
             "Copying",
-            (source.ino == Ino::ROOT).then(|| files.volume().space().used_bytes),
+            (source.ino.live() == Ino::ROOT).then(|| status.used_bytes - status.snapshot_bytes),
         ),
         saved: 0,
         bytes: 0,
@@ -95,7 +111,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     backup.check(&top, Path::new(""), &entries)?;
     backup.fill(&top, Path::new(""), is_directory.then_some(&source), &entries)?;
     nix::unistd::syncfs(&top.0).context("cannot make the copy durable")?;
-    backup.conclude(damaged_metadata)
+    backup.conclude(reading.is_damaged)
 }
 
 fn named(entry: DirEntry) -> (OsString, Attr) {
@@ -161,6 +177,8 @@ impl Backup<'_> {
                     let remedy = "is full; make room, and run again with --force";
                     bail!(Full(format!("{} {remedy}", self.args.directory.display())));
                 }
+                // The snapshot has been deleted, or whoever had the volume open has gone.
+                Err(error) if error.is::<zonal::Error>() => return Err(error),
                 Err(error) => self.fail(&path, format!("not saved: {error:#}")),
             }
         }
@@ -237,13 +255,11 @@ impl Backup<'_> {
         let mut lost = 0;
         match attr.kind {
             FileKind::File => {
-                let copied = data::copy(&self.files.open_inode(attr.ino)?, &at, &self.bar)?;
+                let copied = data::copy(self.files, attr, &at, &self.bar)?;
                 self.bytes += copied.saved;
                 lost = copied.lost;
             }
-            FileKind::Symlink => {
-                symlink(OsStr::from_bytes(&self.files.volume().read_link(attr.ino)?), &at)?
-            }
+            FileKind::Symlink => symlink(OsStr::from_bytes(&self.files.read_link(attr.ino)?), &at)?,
             kind => {
                 let kind = SFlag::from_bits_truncate(kind as u32);
                 mknod(&at, kind, Mode::S_IRUSR | Mode::S_IWUSR, attr.rdev.into())
@@ -260,7 +276,7 @@ impl Backup<'_> {
         path: &Path,
         attr: &Attr,
     ) -> Result<()> {
-        let shortfall = attributes::copy(self.files.volume(), attr, into, name)?;
+        let shortfall = attributes::copy(self.files, attr, into, name)?;
         self.disowned += u64::from(shortfall.disowned);
         if !shortfall.missing.is_empty() {
             self.fail(path, format!("saved without {}", shortfall.missing.join(", ")));
@@ -287,7 +303,7 @@ impl Backup<'_> {
         // The status matters more than a reader of this line who has left.
         let _ = output::line(format!("Saved {saved} entries, {}", size(bytes)));
         if damaged > 0 || damaged_metadata {
-            warn(&args.device, "the volume is damaged; all is saved but what is listed above");
+            warn(&args.target, "the volume is damaged; all is saved but what is listed above");
             return Ok(ExitCode::from(super::DAMAGED));
         }
         ensure!(

@@ -47,7 +47,8 @@ pub fn run(args: &Args) -> Result<()> {
         format!("copy into the mount with `rsync -aHAXS {shown}/ {mount}`")
     })?;
     let volume = idle::open_to_plan(&args.device)?;
-    let mut tree = source::scan(&top, &args.directory, &super::identities(&args.device, &volume)?)?;
+    let mut tree =
+        source::scan(&top, &args.directory, &super::identities(&args.device, &volume.status())?)?;
     let hints = match args.no_hints {
         true => Hints::default(),
         false => Hints::take(&top, &mut tree, &args.directory)?,
