@@ -13,7 +13,7 @@ use super::embedding::{Shared, Usage};
 use super::read_ahead::ReadAhead;
 use crate::error::{Error, Result};
 use crate::units::{BLOCK_BYTES, Ino};
-use crate::volume::{Allocate, Attr, Seek, SetAttr};
+use crate::volume::{Allocate, Attr, Seek, SetAttr, Use};
 
 /// How long a file's data is expected to live beside that of other files. These are Linux's
 /// write-life hints, and RocksDB's.
@@ -62,7 +62,7 @@ pub struct File {
 
 impl File {
     pub(super) fn open(shared: Arc<Shared>, ino: Ino) -> Result<File> {
-        Ok(File {
+        let file = File {
             file: shared.open.add_handle(ino)?,
             shared,
             usage: Usage::default(),
@@ -70,7 +70,14 @@ impl File {
             history: ReadHistory::default(),
             position: 0,
             read_ahead: ReadAhead::default(),
-        })
+        };
+        file.trace(Use::Open);
+        Ok(file)
+    }
+
+    fn trace(&self, how: Use) {
+        let thread = || nix::unistd::gettid().as_raw() as u32;
+        self.shared.open.volume.trace_use(self.ino(), how, thread);
     }
 
     /// The file's inode number, which no other file of the volume ever has.
@@ -85,6 +92,7 @@ impl File {
 
     /// Reads from `offset` on, and returns the count, which is short only at the file's end.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.trace(Use::Read { offset, length: buffer.len() as u64 });
         let read = |offset, buffer: &mut [u8]| match self.cached_reader() {
             Some(reader) => reader.read(offset, buffer),
             None => self.shared.open.volume.read(self.ino(), offset, buffer),
@@ -267,6 +275,7 @@ impl io::Seek for File {
 impl Drop for File {
     fn drop(&mut self) {
         self.history.in_flight.await_all();
+        self.trace(Use::Close);
         self.shared.open.remove_handle(&self.file);
     }
 }

@@ -104,7 +104,9 @@ impl Files {
     #[doc(hidden)]
     pub fn prepare_to_exit(&self) -> Result<()> {
         let flushed = self.shared.open.flush_all();
-        self.shared.stop_staging().and(flushed).and(self.volume().commit())
+        let committed = self.shared.stop_staging().and(flushed).and(self.volume().commit());
+        self.volume().finish_trace();
+        committed
     }
 
     /// The volume, for its status and for calls by inode number. Those do not see the appends that

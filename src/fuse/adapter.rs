@@ -35,7 +35,7 @@ use crate::error::Error;
 use crate::format::MAX_NAME_BYTES;
 use crate::meta::inode::FileKind;
 use crate::units::{BLOCK_BYTES, Ino};
-use crate::volume::{Attr, NewInode, Seek, SetAttr};
+use crate::volume::{Attr, NewInode, Seek, SetAttr, Use};
 
 pub struct Adapter {
     pub options: MountOptions,
@@ -282,6 +282,8 @@ impl Filesystem for Adapter {
         match self.volume.read_bytes(ino(node), offset, size as usize) {
             Ok(bytes) => {
                 self.meter.count_read(bytes.as_slice().len());
+                let read = Use::Read { offset, length: bytes.as_slice().len() as u64 };
+                self.volume.trace_use(ino(node), read, || request.pid());
                 reply.data(bytes.as_slice());
             }
             Err(_) if self.is_about_to_be_overwritten(ino(node), &Caller::of(request), offset) => {

@@ -14,7 +14,7 @@ use super::space::{Fsync, Method, Mode};
 use crate::control::meter::Operation;
 use crate::error::{Error, Result};
 use crate::units::{BLOCK_BYTES, Ino};
-use crate::volume::{Allocate, SetAttr, WriteMode};
+use crate::volume::{Allocate, SetAttr, Use, WriteMode};
 
 /// A write that did not come from the page cache, and whose caller waits for it.
 #[derive(Clone, Copy)]
@@ -62,6 +62,7 @@ impl Server {
             thread: caller.thread,
         };
         let number = self.handles.open(ino, handle);
+        self.trace(ino, Use::Open, handle);
         if handle.writable && !own {
             self.space.opened(ino);
         }
@@ -80,7 +81,14 @@ impl Server {
         }
     }
 
+    fn trace(&self, ino: Ino, how: Use, handle: Handle) {
+        if !handle.own {
+            self.volume.trace_use(ino, how, || handle.thread);
+        }
+    }
+
     pub fn close(&self, ino: Ino, handle: Handle) {
+        self.trace(ino, Use::Close, handle);
         self.handles.close(ino, handle);
         if handle.writable && !handle.own {
             self.space.observe();

@@ -1,8 +1,10 @@
 //! Recordings of what programs do to files, which `zonal-lab predict` replays. They have names,
-//! offsets and lengths, and never contents. `docs/recordings.md` specifies the format.
+//! offsets and lengths, and never contents. `docs/predict.md` specifies the format.
 
 mod event;
+mod tracer;
 mod writer;
 
 pub use self::event::{Entry, Event, FileId, Record, Span};
+pub(crate) use self::tracer::{Output, Tracer};
 pub use self::writer::{MAGIC, VERSION, Writer};

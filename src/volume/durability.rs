@@ -10,11 +10,13 @@ use crate::meta::anchors::Anchors;
 use crate::meta::checkpoint::{self, PendingCheckpoint};
 use crate::meta::state::State;
 use crate::meta::store::Store;
+use crate::recording::Event;
 
 impl Volume {
     /// Makes every change so far durable. It costs one device flush, which concurrent calls share,
     /// and one of the hard disk if that has been written to.
     pub fn sync(&self) -> Result<()> {
+        self.core.trace(|| Event::SyncAll);
         self.core.committer.sync()?;
         self.core.tell_device_of_sync();
         Ok(())
@@ -22,11 +24,13 @@ impl Volume {
 
     /// The same when no program has asked for it, so that no further sync is to be expected.
     pub(crate) fn commit(&self) -> Result<()> {
+        self.core.trace(|| Event::SyncAll);
         self.core.commit()
     }
 
     /// Makes every change so far survive the process, which takes no flush.
     pub(crate) fn write_out(&self) -> Result<()> {
+        self.core.trace(|| Event::SyncAll);
         self.core.committer.write_out()
     }
 
@@ -36,7 +40,9 @@ impl Volume {
         self.stop_threads();
         let held = self.core.holds.take_all();
         held.into_iter().for_each(|ino| self.core.delete_if_orphan(ino));
-        self.core.close()
+        let closed = self.core.close();
+        self.finish_trace();
+        closed
     }
 
     /// Takes a checkpoint now.

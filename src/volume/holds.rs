@@ -1,9 +1,11 @@
 //! Holding inodes, and deleting those that have no name and no hold.
 
 use super::admission::Admitted;
-use super::{Core, Volume};
+use super::{Core, Volume, trace};
 use crate::error::Result;
 use crate::meta::store::Store;
+use crate::meta::transaction::Transaction;
+use crate::recording::Event;
 use crate::units::Ino;
 
 impl Volume {
@@ -31,15 +33,21 @@ impl Core {
             && !self.holds.is_held(ino)
     }
 
+    /// Deletes an inode that has no name and is not held.
+    pub(super) fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
+        if self.is_orphan(store, ino) {
+            store.delete(ino);
+            self.trace(|| Event::Delete(trace::file(ino)));
+        }
+    }
+
     /// On a volume that takes no changes the orphan stays, and the next mount deletes it.
     pub(super) fn delete_if_orphan(&self, ino: Ino) {
         if !self.is_orphan(&self.store.lock(), ino) {
             return;
         }
-        if let Ok(mut store) = self.begin()
-            && self.is_orphan(&store, ino)
-        {
-            store.delete(ino);
+        if let Ok(mut store) = self.begin() {
+            self.delete_unless_needed(&mut store, ino);
             self.end_removal(store);
         }
     }

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
-use super::Volume;
+use super::{Volume, trace};
 use crate::error::Result;
 use crate::meta::transaction::Transaction;
 use crate::policy::placement::Learned;
+use crate::recording::Event;
 use crate::units::Ino;
 
 /// RWH_WRITE_LIFE_EXTREME.
@@ -20,6 +21,7 @@ impl Volume {
             let mut store = self.core.begin()?;
             store.namespace().file(ino)?;
             store.edit(ino, |record| record.hint = hint);
+            self.core.trace(|| Event::Hint(trace::file(ino), hint));
         }
         Ok(())
     }
@@ -28,11 +30,12 @@ impl Volume {
     #[doc(hidden)]
     pub fn removed_by(&self, thread: u32) {
         self.core.store.lock().placement().removed_by(thread);
+        self.core.trace_remover(thread);
     }
 
-    /// Whether placement makes use of hints.
+    /// Whether placement makes use of hints, or a recording that may be replayed with one that does.
     pub(crate) fn learns_lifetimes(&self) -> bool {
-        self.core.store.lock().placement().learned().is_some()
+        self.core.tracer.get().is_some() || self.core.store.lock().placement().learned().is_some()
     }
 
     /// A path to an inode, if it has a name.

@@ -11,7 +11,7 @@
 //! 5. `store`, all metadata;
 //! 6. the views of files, and then the owners of a zone, which a read takes without `store`;
 //! 7. `holds`, `superblock`, `root_damage`, the saved counters, GC's lead, and the locks inside GC's
-//!    read-ahead, the queue and the device.
+//!    read-ahead, the tracer, the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.
@@ -55,6 +55,7 @@ mod space;
 mod staged;
 mod status;
 mod target;
+mod trace;
 mod two_devices;
 mod write;
 mod xattr;
@@ -85,6 +86,7 @@ pub use self::snapshots::{NewSnapshot, Pause, SnapshotIdentity, SnapshotInfo};
 pub use self::space::Space;
 pub(crate) use self::staged::remove_stage;
 pub use self::status::Status;
+pub(crate) use self::trace::Use;
 pub use self::two_devices::HddStatus;
 pub use self::write::Allocate;
 pub(crate) use self::write::WriteMode;
@@ -95,6 +97,7 @@ use crate::format::anchor::Superblock;
 use crate::meta::anchors::Anchors;
 pub use crate::meta::changes::Change;
 use crate::meta::lock::StoreLock;
+use crate::recording::Tracer;
 use crate::units::{Ino, SnapshotId};
 use crate::zones::summaries::ChecksumCache;
 
@@ -138,6 +141,7 @@ struct Core {
     memory_warning: memory::LimitWarning,
     checkpoint_bell: bell::Bell,
     device_threads: two_devices::DeviceThreads,
+    tracer: OnceLock<Tracer>,
     /// Why the volume could not be opened for writing.
     read_only_reason: OnceLock<String>,
     /// Damage to the superblock, the checkpoint or the journal, by the step of a scrub that finds

@@ -1,7 +1,7 @@
 //! Directories: creating, linking, removing and listing.
 
 use super::acl::{self, Inheritance};
-use super::{Attr, Core, Volume};
+use super::{Attr, Volume, trace};
 use crate::error::{Error, Result};
 use crate::format::op::{InodeRecord, Op, Timestamp, cost};
 use crate::format::{MAX_NAME_BYTES, MAX_TARGET_BYTES, NUMBER_LIMIT};
@@ -11,6 +11,7 @@ use crate::meta::namespace::{InodeInfo, Listed, Namespace};
 use crate::meta::transaction::Transaction;
 use crate::meta::tree::{check_name, entry_cost};
 use crate::policy::placement::NewFile;
+use crate::recording::Event;
 use crate::units::Ino;
 
 const MAX_LINKS: u32 = i32::MAX as u32;
@@ -131,6 +132,7 @@ impl Volume {
         let now = Timestamp::now();
         let ino = make_inode(&mut store, directory, name, new, inherited, now)?;
         add_name(&mut store, directory, name, ino, now);
+        self.core.trace_new(ino, (directory, name), new.kind, new.thread);
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -147,6 +149,7 @@ impl Volume {
         })?;
         let ino = make_inode(&mut store, directory, &[], new, inherited, Timestamp::now())?;
         self.core.holds.add(ino);
+        self.core.trace_new(ino, (directory, &[]), new.kind, new.thread);
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -163,6 +166,7 @@ impl Volume {
             Ok(Need::named(entry_cost(name, &[]) + vacancy))
         })?;
         add_name(&mut store, directory, name, ino, Timestamp::now());
+        self.core.trace(|| Event::Link(trace::file(ino), trace::entry((directory, name))));
         store.namespace().inode(ino).map(Attr::of)
     }
 
@@ -181,18 +185,10 @@ impl Volume {
         let ino = existing(&store.namespace(), directory, name)?;
         check_removable(&store.namespace(), ino, is_directory)?;
         remove_name(&mut store, directory, name, ino, Timestamp::now());
+        self.core.trace_removal((directory, name), is_directory);
         self.core.delete_unless_needed(&mut store, ino);
         self.core.end_removal(store);
         Ok(())
-    }
-}
-
-impl Core {
-    /// Deletes an inode that has no name and is not held.
-    pub(super) fn delete_unless_needed(&self, store: &mut Transaction<'_>, ino: Ino) {
-        if self.is_orphan(store, ino) {
-            store.delete(ino);
-        }
     }
 }
 

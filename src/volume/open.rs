@@ -121,6 +121,7 @@ impl Volume {
         {
             log::warn!("{error}");
         }
+        options.trace.as_deref().map(|path| volume.start_trace(path)).transpose()?;
         Ok(volume)
     }
 
@@ -173,6 +174,7 @@ impl Volume {
             memory_warning: Default::default(),
             checkpoint_bell: Default::default(),
             device_threads: Default::default(),
+            tracer: Default::default(),
             read_only_reason: Default::default(),
             root_damage: Mutex::default(),
         };

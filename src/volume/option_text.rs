@@ -16,6 +16,7 @@ impl Options {
             ("victim", Some(name)) => self.victim = name.into(),
             ("backend", Some(name)) => self.backend = Some(backend(name)?),
             ("hdd", Some(path)) if !path.is_empty() => self.hdd = Some(path.into()),
+            ("trace", Some(path)) if !path.is_empty() => self.trace = Some(path.into()),
             ("mios", Some(mode)) => self.mios = mios(mode)?,
             ("bcw", Some(profile)) => self.bcw = Some(profile.parse().map_err(Error::Invalid)?),
             ("cache", Some(text)) => self.cache_bytes = size(text)?,

@@ -35,6 +35,9 @@ pub struct Options {
     pub bcw: Option<Profile>,
     #[doc(hidden)]
     pub backend: Option<Backend>,
+    /// Where to record what the volume is asked to do.
+    #[doc(hidden)]
+    pub trace: Option<PathBuf>,
     /// Runs no background threads and draws no entropy, so that the same calls give the same I/O.
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -53,6 +56,7 @@ impl Default for Options {
             mios: None,
             bcw: None,
             backend: None,
+            trace: None,
             seed: None,
         }
     }

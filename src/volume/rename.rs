@@ -4,12 +4,13 @@ use super::acl::Inheritance;
 use super::names::{
     add_name, check_linkable, check_removable, entry, existing, make_inode, remove_name,
 };
-use super::{Core, NewInode, Volume};
+use super::{Core, NewInode, Volume, trace};
 use crate::error::{Error, Result};
 use crate::format::op::{Timestamp, cost};
 use crate::meta::allocator::Need;
 use crate::meta::namespace::Namespace;
 use crate::meta::tree::entry_cost;
+use crate::recording::Event;
 use crate::units::Ino;
 
 /// What a rename does when the new name exists.
@@ -59,8 +60,11 @@ impl Volume {
         let make = |new| make_inode(&mut store, from.0, from.1, new, Inheritance::default(), now);
         let left = new.map(make).transpose()?;
         remove_name(&mut store, from.0, from.1, ino, now);
+        let moved = if mode == RenameMode::Exchange { Event::Exchange } else { Event::Rename };
+        self.core.trace(|| moved(trace::entry(from), trace::entry(to)));
         if let Some(left) = left {
             add_name(&mut store, from.0, from.1, left, now);
+            self.core.trace(|| Event::Mknod(trace::file(left), trace::entry(from)));
         }
         if let Some(other) = other {
             remove_name(&mut store, to.0, to.1, other, now);

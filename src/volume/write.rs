@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::admission::Admitted;
-use super::{Core, Volume, lifetimes};
+use super::{Core, Volume, lifetimes, trace};
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
@@ -18,6 +18,7 @@ use crate::meta::namespace::Namespace;
 use crate::meta::store::Store;
 use crate::meta::transaction::Transaction;
 use crate::meta::tree::cost_of_reserving;
+use crate::recording::Event;
 use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Ino, blocks_for, blocks_touched};
 
 /// The most blocks that are written in one transaction.
@@ -199,14 +200,19 @@ impl Volume {
         if zero {
             edges.iter().for_each(|edge| core.write_edge(&mut store, edge));
             store.unmap(ino, blocks_for(bytes.start)..bytes.end / BLOCK_BYTES);
+            core.trace(|| Event::Punch(trace::span(ino, bytes.clone())));
         }
         if reserve {
             lifetimes::preallocating(&mut store, ino, reserved.end - reserved.start)?;
             store.reserve_holes(ino, &holes);
+            core.trace(|| Event::Reserve(trace::span(ino, bytes.clone())));
         }
         let now = Timestamp::now();
         store.edit(ino, |record| {
             let size = if keep_size { record.size } else { record.size.max(bytes.end) };
+            if size != record.size {
+                core.trace(|| Event::Truncate(trace::file(ino), size));
+            }
             record.mtime = if zero || size != record.size { now } else { record.mtime };
             (record.size, record.ctime) = (size, now);
         });
@@ -264,6 +270,7 @@ impl Core {
         })?;
         let first_ticket = self.queue.next_ticket();
         store.write(&blocks);
+        self.trace(|| Event::Store(trace::span(ino, offset..end)));
         let tickets = first_ticket..self.queue.next_ticket();
         if let Some(bytes) = &inline_tail {
             store.write_inline(ino, range.end - 1, bytes);
@@ -319,6 +326,7 @@ impl Core {
         })?;
         edges.iter().for_each(|edge| self.write_edge(&mut store, edge));
         store.unmap(ino, blocks_for(size)..u64::MAX);
+        self.trace(|| Event::Truncate(trace::file(ino), size));
         Ok(store)
     }
 

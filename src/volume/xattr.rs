@@ -6,6 +6,7 @@ use crate::format::op::{Op, Timestamp};
 use crate::format::{MAX_NAME_BYTES, MAX_XATTR_BYTES};
 use crate::meta::allocator::Need;
 use crate::meta::pin;
+use crate::recording::Event;
 use crate::units::Ino;
 
 /// The most that listxattr(2) can return.
@@ -94,6 +95,9 @@ impl Volume {
             }
             namespace.cost_of_xattr(ino, name, value).map(Need::named)
         })?;
+        if name == pin::ATTRIBUTE {
+            self.core.trace(|| Event::Pin(super::trace::file(ino), value.unwrap_or(&[]).into()));
+        }
         let (name, value) = (name.to_vec().into(), value.map(|value| value.to_vec().into()));
         store.record(&Op::Xattr { ino, name, value });
         store.edit(ino, |record| record.ctime = Timestamp::now());

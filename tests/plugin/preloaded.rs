@@ -61,6 +61,18 @@ fn a_database_is_the_same_through_the_plugin_on_a_mount_and_on_the_host() {
 }
 
 #[test]
+fn a_recording_of_the_plugin_replays_to_what_the_volume_counted() {
+    let scratch = Scratch::formatted("--size 128M --zone-size 1M");
+    let uri = uri(&scratch, &format!("trace={}", scratch.path("trace").display()));
+    run(preloaded("db_bench", &uri).args(WORKLOAD).arg("--benchmarks=fillrandom"));
+    let recording = std::fs::read_to_string(scratch.path("trace")).unwrap();
+    assert!([".sst\n", " hint ", " read ", " delete "].iter().all(|part| recording.contains(part)));
+    let predicted = output_of(&scratch, "zonal-lab predict trace --size 128M --json");
+    let predicted: serde_json::Value = serde_json::from_str(&predicted).unwrap();
+    assert_eq!(predicted[0]["user_bytes"], scratch.status().user_bytes);
+}
+
+#[test]
 fn tables_get_rocksdb_s_hints_and_damage_gives_an_error_that_names_the_file() {
     let scratch = Scratch::formatted("--size 128M --zone-size 1M");
     let uri = uri(&scratch, "");

@@ -26,6 +26,7 @@ Mount options:
                    them fails (the default follows the machine's)
   oom_score_adj=N  From -1000, which the OOM killer spares, to 1000
   log=FILE         Append the log to a file, in place of the system log
+  trace=FILE       Record what programs do, for `zonal-lab predict`
   remount          Change a mount's ro, suid, dev, exec, atime, sync,
                    dirsync or oom_score_adj
   nowriteback      Send every write to the daemon: slower, and no write

@@ -1,8 +1,9 @@
 //! `zonal-lab record`: records what a command does to files.
 
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -12,9 +13,11 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
+use zonal::recording::MAGIC;
 
 use crate::output;
 use crate::record::{Recorder, Strace};
+use crate::trace::source;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,6 +39,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     check_program(args.command[0].as_ref())?;
     let path = &args.output;
     let cannot_write = || format!("cannot write {path:?}; give -o another path");
+    check_replaceable(path).with_context(cannot_write)?;
     let file = File::create(path).with_context(cannot_write)?;
     let real_path = path.canonicalize().unwrap_or_default();
     let sink = match path.extension().is_some_and(|ending| ending == "gz") {
@@ -78,6 +82,17 @@ fn directory(given: &Path) -> Result<PathBuf> {
     let existing = path.ancestors().find(|above| above.exists()).unwrap_or(&path);
     ensure!(existing.is_dir(), "{existing:?} is not a directory; give --under one that is");
     Ok(existing.canonicalize()?.join(path.strip_prefix(existing)?).components().collect())
+}
+
+/// A slip of the hand must not put a recording over a database, a device or any other data.
+fn check_replaceable(path: &Path) -> Result<()> {
+    let has_data =
+        |old: Metadata| old.file_type().is_block_device() || old.is_file() && old.len() > 0;
+    if path.metadata().is_ok_and(has_data) {
+        let (start, _) = source::decompress(Box::new(File::open(path)?)).and_then(source::peek)?;
+        ensure!(start.starts_with(MAGIC.as_bytes()), "it holds something that is not a recording");
+    }
+    Ok(())
 }
 
 /// Refuses a mistyped command before an earlier recording is overwritten.

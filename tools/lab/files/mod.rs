@@ -9,6 +9,7 @@ mod ledger;
 mod page_cache;
 mod parser;
 mod replay;
+mod rocksdb;
 mod script;
 
 pub use self::replay::{Outcome, Trial, replay};

@@ -1,5 +1,6 @@
 //! Replays a script on a volume, making the calls that a mount would make.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -16,7 +17,7 @@ use zonal::{
 };
 
 use super::hollow::Hollow;
-use super::script::{Script, Spool};
+use super::script::{NO_ROOM, Script, Spool};
 
 /// The largest write that the kernel sends to a mount.
 const PIECE_BYTES: u64 = 1 << 20;
@@ -75,7 +76,7 @@ pub fn replay(script: &Script, trial: &Trial, bar: &ProgressBar) -> Result<Outco
         bar.inc(script.found_bytes.saturating_add(script.stored_bytes));
         return Ok(outcome);
     }
-    let device = Arc::new(Hollow::new(geometry));
+    let device = Arc::new(Hollow::new(geometry).context(NO_ROOM)?);
     Volume::format_device(device.clone(), &format)?;
     let mut player = Player::new(Volume::open_device(device, &options)?, bar);
 
@@ -105,8 +106,8 @@ pub fn replay(script: &Script, trial: &Trial, bar: &ProgressBar) -> Result<Outco
 struct Player<'a> {
     volume: Volume,
     inodes: FxHashMap<FileId, Ino>,
-    /// The files that were found, by the line that will give each its number and its name.
-    waiting: FxHashMap<u64, Ino>,
+    /// The files that were found, in the order in which they will get their names.
+    waiting: VecDeque<Ino>,
     thread_names: FxHashMap<u32, Vec<u8>>,
     /// When the changes that no sync has covered will be committed.
     commit_due: Option<u64>,
@@ -120,7 +121,7 @@ impl<'a> Player<'a> {
         Player {
             volume,
             inodes: [(FileId::ROOT, Ino::ROOT)].into_iter().collect(),
-            waiting: FxHashMap::default(),
+            waiting: VecDeque::new(),
             thread_names: FxHashMap::default(),
             commit_due: None,
             zeros: vec![0; PIECE_BYTES as usize],
@@ -133,13 +134,13 @@ impl<'a> Player<'a> {
     fn play(
         &mut self,
         spool: &Spool,
-        step: fn(&mut Self, u64, Record) -> zonal::Result<()>,
+        step: fn(&mut Self, Record) -> zonal::Result<()>,
     ) -> Result<Option<u64>> {
         let mut shown = self.written;
         let mut full_at = None;
         for record in spool.records() {
             let (line, record) = record?;
-            match step(self, line, record) {
+            match step(self, record) {
                 Err(Error::NoSpace) => {
                     full_at = Some(line);
                     break;
@@ -165,12 +166,12 @@ impl<'a> Player<'a> {
 
     /// Makes the files that existed before the recording began. They get their names later, since
     /// a recorder may come upon a file at any time.
-    fn lay_down(&mut self, line: u64, record: Record) -> zonal::Result<()> {
+    fn lay_down(&mut self, record: Record) -> zonal::Result<()> {
         match record.event {
             Event::Found(file, _, size) => {
                 let new = NewInode::new(FileKind::File, 0o644);
                 let ino = self.volume.create_unnamed(Ino::ROOT, &new)?.ino;
-                self.waiting.insert(line, ino);
+                self.waiting.push_back(ino);
                 self.inodes.insert(file, ino);
                 self.truncate(file, size)
             }
@@ -179,7 +180,7 @@ impl<'a> Player<'a> {
         }
     }
 
-    fn apply(&mut self, line: u64, Record { micros, thread, event }: Record) -> zonal::Result<()> {
+    fn apply(&mut self, Record { micros, thread, event }: Record) -> zonal::Result<()> {
         if self.commit_due.take_if(|due| *due <= micros).is_some() {
             self.volume.sync()?;
         }
@@ -191,7 +192,7 @@ impl<'a> Player<'a> {
             Event::Read(_) | Event::Open(_) | Event::Close(_) => {}
             Event::Thread(name) => drop(self.thread_names.insert(thread, name)),
             Event::Found(file, entry, _) => {
-                let ino = self.waiting.remove(&line).expect("the file was laid down");
+                let ino = self.waiting.pop_front().expect("the file was laid down");
                 self.inodes.insert(file, ino);
                 if !entry.name.is_empty() {
                     volume.link(ino, self.ino(entry.directory), &entry.name)?;

@@ -11,18 +11,18 @@ use zonal::recording::{Event, Record};
 
 use super::ledger::Ledger;
 use super::page_cache::PageCache;
-use super::parser;
+use super::{parser, rocksdb};
 use crate::trace::source::{self, Lines};
 
 const BUFFER_BYTES: usize = 256 << 10;
-const NO_ROOM: &str = "cannot write a temporary file; set TMPDIR to a directory with room";
+pub const NO_ROOM: &str = "cannot write a temporary file; set TMPDIR to a directory with room";
 
 #[derive(clap::Args)]
 pub struct ReadOptions {
     /// Replay a recording that was cut short or is still being made, as far as it goes
     #[arg(long)]
     unfinished: bool,
-    /// Whether the volume gets write-life hints [default: as recorded]
+    /// Whether the volume gets write-life hints [default: as recorded, or for a LOG by its version]
     #[arg(long, value_name = "yes|no", hide_possible_values = true, value_parser = clap::builder::BoolishValueParser::new())]
     hints: Option<bool>,
     /// How much the kernel's page cache holds back before it writes to the volume
@@ -83,10 +83,15 @@ pub struct Script {
 impl Script {
     pub fn read(path: &Path, options: &ReadOptions) -> Result<Script> {
         let (input, _bar) = source::open(path)?;
-        let text = source::decompress(input).and_then(source::decode).context("cannot read it")?;
+        let text = source::decompress(input).and_then(source::decode).and_then(source::peek);
+        let (start, text) = text.context("cannot read it")?;
+        ensure!(!start.is_empty(), "it is empty");
+        let mut lines = Lines::new(Box::new(text));
         let mut builder = Builder::new(options)?;
         let take = |line, record| builder.take(line, record);
-        if !parser::read(&mut Lines::new(text), options.unfinished, take)? {
+        if rocksdb::is_log(&start) {
+            builder.script.notes = rocksdb::read(&mut lines, options.hints, take)?;
+        } else if !parser::read(&mut lines, options.unfinished, take)? {
             builder.script.notes.push("the recording is unfinished".into());
         }
         builder.finish()

@@ -40,6 +40,7 @@ pub struct Lines<'a> {
     number: u64,
     after_carriage_return: bool,
     has_line_end: bool,
+    max_bytes: usize,
 }
 
 impl<'a> Lines<'a> {
@@ -51,7 +52,13 @@ impl<'a> Lines<'a> {
             number: 0,
             after_carriage_return: false,
             has_line_end: true,
+            max_bytes: MAX_LINE_BYTES,
         }
+    }
+
+    /// Raises the limit on the length of a line.
+    pub fn allow(&mut self, max_bytes: usize) {
+        self.max_bytes = max_bytes;
     }
 
     /// Whether the line that was read last had one. Only a file's last line may not.
@@ -83,8 +90,11 @@ impl<'a> Lines<'a> {
             let (length, ending) = (end.unwrap_or(buffer.len()), end.map(|end| buffer[end]));
             self.line.extend_from_slice(&buffer[..length]);
             self.input.consume(length + usize::from(end.is_some()));
-            if self.line.len() > MAX_LINE_BYTES {
-                bail!("line {number} is over {MAX_LINE_BYTES} bytes long; give one request a line");
+            if self.line.len() > self.max_bytes {
+                bail!(
+                    "line {number} is over {} bytes long; give one request a line",
+                    self.max_bytes
+                );
             }
             match ending {
                 Some(0) => bail!(

@@ -8,8 +8,8 @@ use zonal::{Embedding, Options};
 use crate::boundary::{Code, Failure, Result};
 
 const FORM: &str = "zonal://DEVICE[?OPTION=VALUE&...], where DEVICE is a path or uuid:UUID";
-const OPTIONS: &str = "data_cache, stage, stage_dir, log, ro, placement, victim, discard, cache, \
-                       memory, backend, hdd, mios and bcw";
+const OPTIONS: &str = "data_cache, stage, stage_dir, log, trace, ro, placement, victim, discard, \
+                       cache, memory, backend, hdd, mios and bcw";
 
 pub struct Uri {
     pub device: PathBuf,
