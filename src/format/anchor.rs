@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::checkpoint::CheckpointRef;
 use super::page::{self, Binding, Magic};
 use super::{VERSION, crc32c, item, le, put_le};
-use crate::counters::Counter;
+use crate::counters::{Counter, Period};
 use crate::device::{Geometry, Tier};
 use crate::error::{Error, Result, ensure_sound};
 use crate::units::{BLOCK_BYTES, Block, BlockAddr, Lsn, ZoneId};
@@ -44,6 +44,8 @@ pub struct Anchor {
     /// The root before this checkpoint. Its zones are free, but fsck may find them still unused.
     pub previous: Option<Root>,
     pub counters: Vec<u64>,
+    /// Only reports use it. Release 1 skips it, and leaves it out.
+    pub history: Vec<Period>,
     /// Present if the volume has a hard disk.
     pub pairing: Option<Pairing>,
 }
@@ -166,6 +168,7 @@ impl Anchor {
             current: Root::default(),
             previous: None,
             counters: Vec::new(),
+            history: Vec::new(),
             pairing: has_disk.then(|| Pairing { update: 0, stamps: vec![0] }),
         }
     }
@@ -190,7 +193,7 @@ impl Anchor {
         item::encode(&self.superblock, &mut bytes);
         item::encode(&self.current, &mut bytes);
         item::encode(&self.previous, &mut bytes);
-        item::encode(&self.counters, &mut bytes);
+        item::encode(&(&self.counters, &self.history), &mut bytes);
         self.pairing.iter().for_each(|pairing| item::encode(pairing, &mut bytes));
         let page = |(offset, payload): (usize, &[u8])| {
             let mut block = Block::ZERO;
@@ -235,13 +238,17 @@ impl Anchor {
         ensure_sound!(counted, "it names the wrong number of devices");
         ensure_sound!(members.iter().all(|m| m.path.len() <= MAX_PATH_BYTES), "a path is too long");
         ensure_sound!(superblock.label.len() <= MAX_LABEL_BYTES, "its label is too long");
+        let (current, previous) = (item::expect(rest)?, item::expect(rest)?);
+        let counters = item::expect(rest)?;
+        let with_history = item::decode::<(Vec<u64>, Vec<Period>)>(counters);
         let mut anchor = Anchor {
             sequence,
             features,
             superblock,
-            current: item::decode(item::expect(rest)?)?,
-            previous: item::decode(item::expect(rest)?)?,
-            counters: item::decode(item::expect(rest)?)?,
+            current: item::decode(current)?,
+            previous: item::decode(previous)?,
+            counters: item::decode(counters)?,
+            history: with_history.unwrap_or_default().1,
             pairing: None,
         };
         if has_disk {

@@ -77,6 +77,7 @@ impl Anchors {
         }
         newest.sequence += 1;
         newest.counters = queue.counters.save();
+        newest.history = queue.counters.save_history();
         others.update_around(queue, newest, |anchor| {
             count_update(anchor);
             copies.replace_weaker(queue, Tier::Fast, anchor)?;

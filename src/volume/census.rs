@@ -128,7 +128,7 @@ fn or_nothing<T: Default>(survey: Result<T>) -> T {
 
 /// A name as text, escaped so that its bytes can be recovered: a byte that is not UTF-8 becomes `\xNN`,
 /// and a backslash two.
-fn text(name: &[u8]) -> String {
+pub(super) fn text(name: &[u8]) -> String {
     let chunk = |chunk: std::str::Utf8Chunk<'_>| {
         format!("{}{}", chunk.valid().replace('\\', r"\\"), chunk.invalid().escape_ascii())
     };

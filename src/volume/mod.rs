@@ -11,7 +11,7 @@
 //! 5. `store`, all metadata;
 //! 6. the views of files, and then the owners of a zone, which a read takes without `store`;
 //! 7. `holds`, `superblock`, `root_damage`, the saved counters, GC's lead, and the locks inside GC's
-//!    read-ahead, the tracer, the queue and the device.
+//!    read-ahead, the tracer, the counters, the queue and the device.
 //!
 //! A caller that lacks room does the work that makes room, so progress never depends on the
 //! background threads. They only do the same work sooner.
@@ -43,6 +43,7 @@ mod options;
 mod overflow;
 mod read;
 mod receive;
+mod recent;
 mod rename;
 mod reshape;
 mod rollback;
@@ -77,6 +78,7 @@ pub(crate) use self::overflow::FileEnd;
 pub(crate) use self::read::Bytes;
 pub use self::read::Seek;
 pub use self::receive::Incoming;
+pub use self::recent::{Copied, Recent};
 pub use self::rename::RenameMode;
 pub use self::reshape::{Reshape, Reshaped};
 pub use self::rollback::Discarded;

@@ -10,6 +10,7 @@ use super::committer::Committer;
 use super::options::{Options, rng};
 use super::staged::FoundStage;
 use super::{Core, ScrubCursor, Volume, memory, two_devices};
+use crate::counters::History;
 use crate::device::queue::Queue;
 use crate::device::{Access, Condition, Tier, ZoneReport, ZonedDevice};
 use crate::error::{Error, Result, advice, run_repair};
@@ -80,6 +81,11 @@ impl Volume {
         let used_parity = checkpoint.soundness != Soundness::Sound;
         let needs_checkpoint = replay.is_some() || used_parity || !checkpoint.miscounted.is_empty();
         queue.counters.carry_over(&metadata.counters);
+        queue.counters.set_history(History::resume(
+            &anchors.newest.history,
+            &metadata.counters,
+            options.seed.is_none(),
+        ));
 
         let volume = Volume::assemble(queue, anchors, metadata, options)?;
         let core = &volume.core;

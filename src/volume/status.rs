@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{HddStatus, Volume};
+use super::{HddStatus, Recent, Volume};
 use crate::counters::{Counter, Totals};
 use crate::format::VERSION;
 use crate::policy::placement::Learned;
@@ -118,6 +118,10 @@ pub struct Status {
     /// What placement has learned, if anything.
     #[doc(hidden)]
     pub learned: Option<Learned>,
+    /// The recent past, and the files that GC copied most in it.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub recent: Recent,
 }
 
 impl Volume {
@@ -152,6 +156,7 @@ impl Volume {
         let wears = |zone: &&Zone| zone.health == Health::Good && zone.role != Role::Anchor;
         let wear_index = wear_index(first_device.filter(wears).map(|zone| zone.resets));
         let hdd = self.second_device_status(&all_zones, totals);
+        let recent = self.recent(totals);
         let store = core.store.lock();
         let zones = store.zones();
         let (user_bytes, device_bytes) = (count(Counter::UserBytes), count(Counter::DeviceBytes));
@@ -202,6 +207,7 @@ impl Volume {
             wear_index,
             hdd,
             learned,
+            recent,
         };
         drop(store);
         let (state, last_error) = core.health(offline_zones);

@@ -286,7 +286,8 @@ impl Core {
         }
         let placed = blocks.range().start * BLOCK_BYTES..blocks.range().end * BLOCK_BYTES;
         let supplied = end.min(placed.end).saturating_sub(offset);
-        self.queue.counters.add(Counter::UserBytes, data.len() as u64);
+        let device_bytes = store.budget().device_blocks() * BLOCK_BYTES;
+        self.queue.counters.add_user_bytes(data.len() as u64, device_bytes);
         self.queue.counters.add(Counter::PaddingBytes, placed.end - placed.start - supplied);
 
         let crowded = store.room().has_too_much_inline();

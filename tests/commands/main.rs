@@ -1,7 +1,9 @@
 //! The commands that format, watch and reshape a volume, and the package that installs them.
 
+mod advice;
 #[path = "../common/mod.rs"]
 pub mod common;
+mod copied;
 mod formatting;
 mod gc;
 mod install;

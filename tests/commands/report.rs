@@ -1,8 +1,7 @@
 //! `zonal report`.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::fs;
 
 use zonal::cli::output::size;
 
@@ -11,18 +10,6 @@ use crate::common::mount::{Scratch, run};
 
 fn report(scratch: &Scratch) -> String {
     run(&mut zonal("report", &scratch.image()))
-}
-
-/// Requires the advice to have one piece for each of these phrases, and no other.
-#[track_caller]
-fn assert_advice(scratch: &Scratch, phrases: &[&str]) {
-    let page = report(scratch);
-    let pieces: Vec<_> = page.lines().filter(|line| line.contains("<li>")).collect();
-    assert_eq!(pieces.len(), phrases.len(), "{pieces:#?}");
-    assert!(
-        pieces.iter().zip(phrases).all(|(piece, phrase)| piece.contains(phrase)),
-        "{pieces:#?}"
-    );
 }
 
 #[test]
@@ -56,44 +43,6 @@ fn a_hundred_thousand_zones_are_all_drawn_in_a_small_page() {
     assert_eq!(runs.map(length).sum::<u32>(), 2 * 100_000, "once by class and once by liveness");
     assert!(page.len() < 1 << 20);
     assert!(run(&mut zonal("zones --map", &scratch.image())).lines().count() <= 19);
-}
-
-#[test]
-fn advice_follows_from_the_figures() {
-    let roomy = || Scratch::formatted("--size 64M --zone-size 256K");
-    let scratch = roomy();
-    churn(&scratch, "bit", 0.1);
-    assert_advice(&scratch, &[]);
-    assert_advice(&Scratch::formatted("--size 128M --zone-size 4M"), &["smaller --zone-size"]);
-
-    let scratch = roomy();
-    churn(&scratch, "nosep", 0.95);
-    let page = report(&scratch);
-    assert!(page.contains("% full, with") && page.contains("Placement is nosep"), "{page}");
-
-    let scratch = roomy();
-    let mount = scratch.mount();
-    let file = File::create(mount.path("log")).unwrap();
-    for block in 0..300 {
-        file.write_all_at(&[7; 4096], block * 4096).unwrap();
-        file.sync_data().unwrap();
-    }
-    drop(file);
-    assert_advice(&scratch, &["between fsyncs"]);
-}
-
-#[test]
-fn damage_leads_the_advice() {
-    let scratch = Scratch::formatted("--size 64M --zone-size 256K");
-    let mount = scratch.mount();
-    write_synced(&mount.path("<b>"), 1 << 20);
-    let offset = json("extents", &mount.path("<b>"))[0]["device_offset"].as_u64().unwrap();
-    mount.unmount();
-    let image = File::options().write(true).open(scratch.image()).unwrap();
-    image.write_all_at(b"damage", offset).unwrap();
-    let mount = scratch.mount();
-    fs::read(mount.path("<b>")).unwrap_err();
-    assert_advice(&scratch, &["&lt;b&gt;", "zonal scrub"]);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use zonal::fuse::ioctl::Client;
 use zonal::volume::{ExtentInfo, ZoneInfo};
 
 use crate::target::Target;
-use crate::{learned, usage, zone_map};
+use crate::{learned, recent, usage, zone_map};
 
 #[derive(clap::Args)]
 pub struct TargetArgs {
@@ -119,6 +119,7 @@ pub fn status(args: &TargetArgs) -> Result<()> {
         output::line("")?;
         output::fields([("Hard disk", output::printable(&hdd.path)), ("MIOS", usage::mios(hdd))])?;
     }
+    recent::print(&status.recent)?;
     status.learned.as_ref().map_or(Ok(()), learned::print)?;
     output::line("")?;
     zone_map::print(&target.ask::<Vec<ZoneInfo>>(&Request::Zones)?)

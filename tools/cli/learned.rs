@@ -9,19 +9,27 @@ pub const MAX_KINDS: usize = 12;
 /// RWH_WRITE_LIFE_*, by value.
 const HINTS: [&str; 6] = ["-", "-", "short", "medium", "long", "extreme"];
 
+pub const ABOUT_KINDS: [&str; 3] = [
+    "In a kind of file, # stands for a number and * for any name. (overwrites) is data",
+    "that replaced other data, in any file, and (other) is new data of no known kind.",
+    "Lifetimes and waits are measured in bytes written to the volume, not in seconds.",
+];
+const ABOUT_CLASSES: [&str; 2] = [
+    "A class is data that is expected to die at about the same time, and so shares zones.",
+    "Its wait is how long such a zone is expected to last before GC takes it.",
+];
+
 pub fn print(learned: &Learned) -> Result<()> {
     if learned.kinds.is_empty() {
         return Ok(());
     }
-    output::line(
-        "\nLifetimes and waits are measured in bytes written to the volume, not in seconds.",
-    )?;
+    output::line(format!("\n{}", ABOUT_KINDS.join("\n")))?;
     let head = ["KIND", "THREAD", "HINT", "WRITTEN", "DEAD", "PREDICTED LIFE", "OBSERVED LIFE"];
     output::table(head, 3, learned.kinds.iter().take(MAX_KINDS).map(kind))?;
     if let more @ 1.. = learned.kinds.len().saturating_sub(MAX_KINDS) {
         output::line(format!("and {more} more, which --json lists"))?;
     }
-    output::line("")?;
+    output::line(format!("\n{}", ABOUT_CLASSES.join("\n")))?;
     let head = ["CLASS", "WAIT FOR GC", "WRITTEN", "COPIED IN", "COPIED OUT"];
     output::table(head, 2, learned.classes.iter().map(class))
 }

@@ -12,6 +12,7 @@ mod metrics;
 mod mount;
 mod palette;
 mod probe;
+mod recent;
 mod remount;
 mod report;
 mod screen;

@@ -9,13 +9,13 @@ use zonal::Status;
 use zonal::cli::output::{self, percent, printable, size};
 use zonal::control::Request;
 use zonal::control::meter::{Activity, Histogram};
-use zonal::volume::ZoneInfo;
+use zonal::volume::{Copied, ZoneInfo};
 
 use crate::inspect::or_dash;
 use crate::screen::{Event, Screen};
 use crate::target::Target;
 use crate::usage::share;
-use crate::zone_map;
+use crate::{recent, zone_map};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -121,7 +121,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn print_lines(args: &Args, mut then: Sample) -> Result<()> {
-    const HEAD: &str = "WRITE_MIB/S READ_MIB/S DEVICE_MIB/S GC_MIB/S AMPLIFICATION GC_WAIT FSYNC/S P50_MS P99_MS FREE_ZONES";
+    const HEAD: &str = "WRITE_MIB/S READ_MIB/S DEVICE_MIB/S GC_MIB/S AMPLIFICATION GC_WAIT FSYNC/S P50_MS P99_MS FREE_ZONES MOST_COPIED_FILE MOST_COPIED_DIRECTORY";
     output::line(HEAD)?;
     for _ in 0..args.count.unwrap_or(usize::MAX) {
         std::thread::sleep(args.interval);
@@ -140,6 +140,8 @@ fn print_lines(args: &Args, mut then: Sample) -> Result<()> {
             millis(0.5),
             millis(0.99),
             now.status.free_zones.to_string(),
+            first_path(&now.status.recent.copied_files),
+            first_path(&now.status.recent.copied_directories),
         ]);
         let cells =
             cells.zip(HEAD.split(' ')).map(|(cell, head)| format!("{cell:>0$}", head.len()));
@@ -147,6 +149,11 @@ fn print_lines(args: &Args, mut then: Sample) -> Result<()> {
         then = now;
     }
     Ok(())
+}
+
+/// As one word, so that a script can split a line at blanks.
+fn first_path(list: &[Copied]) -> String {
+    or_dash(list.first().map(|copied| printable(&copied.path).replace(' ', r"\x20")))
 }
 
 fn fill_screen(args: &Args, mut now: Sample) -> Result<()> {
@@ -186,6 +193,10 @@ fn frame(path: &Path, change: &Change<'_>, (width, height): (usize, usize)) -> V
         let [name, rate, mean, median, tail] = cells;
         format!("{name:9}{rate:>10}{mean:>11}{median:>11}{tail:>11}")
     };
+    let most_copied = |list: &[Copied]| match list {
+        [] => "none lately".into(),
+        _ => recent::in_brief(list, &status.recent),
+    };
     let mut lines = vec![
         format!("{}  {state}  (q quits)", style(name).bold()),
         format!(
@@ -207,6 +218,8 @@ fn frame(path: &Path, change: &Change<'_>, (width, height): (usize, usize)) -> V
             change.per_second(change.of(|sample| sample.status.zones_reclaimed) as f64),
             change.stall()
         ),
+        format!("Copied   files: {}", most_copied(&status.recent.copied_files)),
+        format!("most     directories: {}", most_copied(&status.recent.copied_directories)),
         String::new(),
         style(row(["REQUEST", "PER SECOND", "MEAN", "MEDIAN", "99%"])).bold().to_string(),
     ];
@@ -220,7 +233,7 @@ fn frame(path: &Path, change: &Change<'_>, (width, height): (usize, usize)) -> V
     }));
     lines.push(String::new());
     let rows =
-        height.saturating_sub(lines.len() + 3 + usize::from(change.now.status.hdd.is_some()));
+        height.saturating_sub(lines.len() + 4 + usize::from(change.now.status.hdd.is_some()));
     lines.extend(zone_map::lines(&change.now.zones, width, rows));
     lines
 }

@@ -16,13 +16,14 @@ use crate::usage;
 const MARGIN: usize = 9;
 const MOST_ROWS: usize = 16;
 const LEGEND: &str = "0-9 tenths live, # all live, o open, . free, M metadata, X failed";
+const ABOUT_CLASSES: &str = "a class (colour) is data expected to die at about the same time";
 
 pub fn print(zones: &[ZoneInfo]) -> Result<()> {
     let width = Term::stdout().size_checked().map_or(80, |(_, columns)| columns.into());
     lines(zones, width, MOST_ROWS).into_iter().try_for_each(output::line)
 }
 
-/// At most `rows` lines of map that fit `width`, and up to four of legend.
+/// At most `rows` lines of map that fit `width`, and up to five of legend.
 pub fn lines(zones: &[ZoneInfo], width: usize, rows: usize) -> Vec<String> {
     let mut columns = 1 << width.saturating_sub(MARGIN).max(8).ilog2();
     if zones.len() <= 64 * rows {
@@ -37,6 +38,9 @@ pub fn lines(zones: &[ZoneInfo], width: usize, rows: usize) -> Vec<String> {
     };
     let mut legend = vec![LEGEND.to_owned()];
     let classes = usage::by_class(zones);
+    if !classes.is_empty() {
+        legend.push(ABOUT_CLASSES.into());
+    }
     if console::colors_enabled() && !classes.is_empty() {
         let swatch = |class| painted(format!(" {class} "), Paint::Class(class));
         legend.push(format!("class {}", classes.into_keys().map(swatch).collect::<String>()));

@@ -205,6 +205,8 @@ impl Placer<'_> {
     ) -> Result<()> {
         let has_summary = self.metadata.zones[from.zone].summary.is_some();
         let appender = if has_summary { Appender::Gc } else { Appender::Packer };
+        let file = blocks.ino;
+        let directory = self.metadata.tree.get(file).ok().map(|inode| inode.record.parent);
         for (holder, extent) in self.metadata.still_at(blocks.ino, blocks.range(), from) {
             let range = extent.start..extent.end();
             let (run, stamp) = (run(self.metadata, blocks.ino, range.clone()), stamp(&extent));
@@ -222,7 +224,8 @@ impl Placer<'_> {
             let blocks = blocks.part(range);
             let classified = Classified { blocks, placed, written: stamp.written, route };
             self.append(classified, appender, moved_from.map_or(Origin::New, Origin::Moved))?;
-            self.log.queue.counters.add(Counter::GcBytes, u64::from(extent.blocks) * BLOCK_BYTES);
+            let bytes = u64::from(extent.blocks) * BLOCK_BYTES;
+            self.log.queue.counters.add_gc_bytes(bytes, file, directory);
         }
         Ok(())
     }

@@ -92,6 +92,7 @@ fn restamp(anchor: &mut Anchor, disk_sequence: u64) -> [Anchor; 2] {
         current: Root::default(),
         previous: None,
         counters: Vec::new(),
+        history: Vec::new(),
         pairing: Some(Pairing { update, stamps }),
     })
 }

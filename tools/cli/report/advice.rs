@@ -1,9 +1,13 @@
 //! What an operator might do about a volume's figures. Each piece quotes those that prompted it.
+//!
+//! Counters are taken from the recent past, so advice ends when its cause has. A piece belongs here
+//! only with a test that following it helps, in `tests/commands/advice.rs`.
 
 use zonal::Status;
 use zonal::cli::output::{percent, size};
-use zonal::volume::ZoneInfo;
+use zonal::volume::{Recent, ZoneInfo};
 
+use crate::recent::in_brief;
 use crate::usage::{self, share};
 
 /// Ratios say little before users have written this much.
@@ -16,9 +20,10 @@ pub fn advice(status: &Status, zones: &[ZoneInfo]) -> Vec<String> {
     let mut advice = Vec::new();
     health(status, &mut advice);
     space(status, zones, &mut advice);
-    if status.user_bytes >= LEAST_USER_BYTES {
+    if status.recent.user_bytes >= LEAST_USER_BYTES {
         copying(status, &mut advice);
-        syncing(status, &mut advice);
+        stalling(&status.recent, &mut advice);
+        syncing(&status.recent, &mut advice);
     }
     advice
 }
@@ -31,18 +36,18 @@ fn health(status: &Status, advice: &mut Vec<String>) {
         advice.push(
             "Run zonal scrub to list the damaged files, and restore those from a backup.".into(),
         );
-    } else if status.checksum_errors > 0 {
+    } else if status.recent.checksum_errors > 0 {
         advice.push(format!(
-            "Reads have failed their checksums ({} so far). No file is known to be damaged \
+            "Reads have failed their checksums ({} lately). No file is known to be damaged \
              now, and zonal scrub checks them all.",
-            status.checksum_errors
+            status.recent.checksum_errors
         ));
     }
-    if status.io_errors > 0 || status.offline_zones > 0 {
+    if status.recent.io_errors > 0 || status.offline_zones > 0 {
         advice.push(format!(
-            "The device has had faults (failed commands: {}, lost zones: {}). Read the kernel's \
+            "The device has had faults (commands that failed lately: {}, lost zones: {}). Read the kernel's \
              log, and back the volume up.",
-            status.io_errors, status.offline_zones
+            status.recent.io_errors, status.offline_zones
         ));
     }
 }
@@ -78,54 +83,74 @@ fn space(status: &Status, zones: &[ZoneInfo], advice: &mut Vec<String>) {
 }
 
 fn copying(status: &Status, advice: &mut Vec<String>) {
-    let copied = share(status.gc_bytes, status.user_bytes);
-    if copied >= COSTLY && status.hdd.is_some() {
-        advice.push(format!(
-            "GC has copied {copied:.2} bytes for each that users wrote, counting what it moved from \
-             the fast device to the disk. Data that is pinned with user.zonal.lifetime=long goes to \
-             the disk directly, unless fsync is called often."
-        ));
-    } else if copied >= COSTLY {
-        let mut text = format!(
-            "GC has copied {copied:.2} bytes for each that users wrote. More spare room lowers \
-             that: keep less data, use zonal grow, or raise the reserve from {}% with zonal tune.",
-            status.reserve_percent
-        );
+    let recent = &status.recent;
+    let copied = share(recent.gc_bytes, recent.user_bytes);
+    if copied < COSTLY {
+        return;
+    }
+    let mut text = format!(
+        "GC has copied {copied:.2} bytes for each of the last {} that users wrote",
+        size(recent.user_bytes)
+    );
+    if !recent.copied_directories.is_empty() {
+        text += &format!(", mostly in {}", in_brief(&recent.copied_directories, recent));
+    }
+    if status.hdd.is_some() {
+        text += ". That counts what it moved from the fast device to the disk. Pin data that lasts \
+                 with user.zonal.lifetime=long: it then goes to the disk directly, unless fsync is \
+                 called often.";
+    } else {
+        text += ". More free space lowers that: keep less data, or use zonal grow.";
         if status.placement != "bit" {
             text += &format!(
                 " Placement is {}; the default, bit, learns lifetimes and usually copies less.",
                 status.placement
             );
         }
-        if status.streams < 4 {
-            text += &format!(
-                " With only {} zones filled at once, data of different lifetimes shares zones.",
-                status.streams
-            );
-        }
-        advice.push(text);
     }
-    let gibibytes = share(status.user_bytes, 1 << 30);
-    if status.gc_stall_seconds >= gibibytes.max(1.0) {
+    advice.push(text);
+}
+
+fn stalling(recent: &Recent, advice: &mut Vec<String>) {
+    if recent.gc_stall_seconds >= share(recent.user_bytes, 1 << 30).max(1.0) {
         advice.push(format!(
-            "Writers have waited {:.1} s for GC while writing {}. Running zonal gc in a quiet hour \
-             frees zones ahead of a burst, at the price of more copying.",
-            status.gc_stall_seconds,
-            size(status.user_bytes)
+            "Writers have waited {:.1} s for GC while writing the last {}. Running zonal gc in a \
+             quiet hour frees zones ahead of a burst, at the price of more copying.",
+            recent.gc_stall_seconds,
+            size(recent.user_bytes)
         ));
     }
 }
 
-fn syncing(status: &Status, advice: &mut Vec<String>) {
-    let overhead = share(status.metadata_bytes + status.padding_bytes, status.user_bytes);
-    let per_flush = status.user_bytes / status.flushes.max(1);
-    if overhead >= COSTLY && per_flush < 64 << 10 {
+fn syncing(recent: &Recent, advice: &mut Vec<String>) {
+    let overhead = share(recent.metadata_bytes + recent.padding_bytes, recent.user_bytes);
+    let per_flush = recent.user_bytes / recent.flushes.max(1);
+    // GC's own commits and records add to both figures, and fewer fsyncs would not lessen those.
+    let beside_gc =
+        share(recent.metadata_bytes + recent.padding_bytes, recent.user_bytes + recent.gc_bytes);
+    if beside_gc >= COSTLY && per_flush < 64 << 10 {
         advice.push(format!(
-            "Metadata and padding add {} to what users wrote, because the device is flushed after \
-             every {} on average. Write more between fsyncs, or sync from several threads, which \
-             share a flush.",
+            "Metadata and padding add {} to the last {} that users wrote, because the device is \
+             flushed after every {} on average. Write more between fsyncs.",
             percent(overhead),
+            size(recent.user_bytes),
             size(per_flush)
         ));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A test cannot make writers wait for a certain time.
+    #[test]
+    fn waits_for_gc_are_set_against_what_was_written_lately() {
+        for (seconds, gibibytes, pieces) in [(0.9, 0, 0), (5.0, 1, 1), (5.0, 6, 0)] {
+            let (gc_stall_seconds, user_bytes) = (seconds, gibibytes << 30);
+            let mut advice = Vec::new();
+            stalling(&Recent { gc_stall_seconds, user_bytes, ..Recent::default() }, &mut advice);
+            assert_eq!(advice.iter().filter(|text| text.contains("zonal gc")).count(), pieces);
+        }
     }
 }

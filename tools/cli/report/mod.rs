@@ -43,6 +43,7 @@ pub fn run(args: &Args) -> Result<()> {
         sections::advice(&advice::advice(&status, &zones)),
         sections::zones(&zones),
         sections::bytes(&status),
+        sections::copied(&status.recent),
         sections::devices(&status),
         sections::lifetimes(&cohorts),
         status.learned.as_ref().map(sections::kinds).unwrap_or_default(),

@@ -3,13 +3,13 @@
 use zonal::Status;
 use zonal::cli::output::{percent, size};
 use zonal::policy::placement::Learned;
-use zonal::volume::{Cohort, ZoneInfo};
+use zonal::volume::{Cohort, Copied, Recent, ZoneInfo};
 
 use super::html::{self, Html, bar, join, table, tag};
 use crate::inspect::or_dash;
-use crate::learned;
 use crate::palette::Paint;
 use crate::usage::{self, Usage, share};
+use crate::{learned, recent};
 
 /// The colour of bars that are of no class.
 const PLAIN: &str = "#6b7fa3";
@@ -66,7 +66,9 @@ pub fn zones(zones: &[ZoneInfo]) -> Html {
     let head = ["Class", "Zones", "Live", "Dead", "Share live", ""];
     let table =
         if classes.is_empty() { Html::default() } else { table(head, classes.iter().map(row)) };
-    join([tag("h2", "Zone map"), html::zone_map(zones), table])
+    let text = "A class is data that is expected to die at about the same time, and so shares zones. \
+                The fewer live bytes a zone has when GC takes it, the less there is to copy.";
+    join([tag("h2", "Zone map"), html::zone_map(zones), tag("p", text), table])
 }
 
 pub fn bytes(status: &Status) -> Html {
@@ -92,6 +94,25 @@ pub fn bytes(status: &Status) -> Html {
         tag("h2", "Where the device's bytes went"),
         tag("p", totals),
         table(["Written as", "Bytes", "Share", ""], rows.map(row)),
+    ])
+}
+
+pub fn copied(recent: &Recent) -> Html {
+    let row = |copied: &Copied| {
+        let [path, bytes, part] = recent::row(copied, recent).map(Html::from);
+        [path, bytes, part, plain_bar(copied.gc_bytes, recent.gc_bytes.max(copied.gc_bytes))]
+    };
+    let list = |name, list: &[Copied]| match list {
+        [] => Html::default(),
+        _ => table([name, "Copied", "Share", ""], list.iter().map(row)),
+    };
+    let about = "A directory counts the files that are directly in it, and those since removed.";
+    join([
+        tag("h2", "What GC copied most"),
+        tag("p", recent::summary(recent)),
+        list("File", &recent.copied_files),
+        if recent.copied_directories.is_empty() { Html::default() } else { tag("p", about) },
+        list("Directory", &recent.copied_directories),
     ])
 }
 
@@ -134,8 +155,8 @@ pub fn lifetimes(cohorts: &[Cohort]) -> Html {
             bar(parts.iter().map(part)),
         ]
     };
-    let text = "An age or a life is what users write to the whole volume in that time. These are \
-                the ages of the live data, in the colours of its classes.";
+    let text = "These are the ages of the live data, in the colours of its classes. They are measured \
+                in bytes written to the volume, not in seconds.";
     join([heading, tag("p", text), table(["Age", "Live", "Share", ""], ages.map(row))])
 }
 
@@ -146,6 +167,7 @@ pub fn kinds(learned: &Learned) -> Html {
     join([
         tag("p", "What placement has learned of the kinds of data most written:"),
         table(head, rows),
+        tag("p", learned::ABOUT_KINDS.join(" ")),
     ])
 }
 

@@ -1,7 +1,14 @@
-//! The running totals that a volume keeps from mkfs on.
+//! The running totals that a volume keeps from mkfs on, and their recent history.
+
+mod history;
 
 use std::ops::{Index, IndexMut};
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+pub use self::history::{History, Period, Tally};
+use crate::units::Ino;
 
 /// What is counted. The order is part of the format, so new counters go last.
 #[derive(Clone, Copy, Debug)]
@@ -71,23 +78,56 @@ impl IndexMut<Counter> for Totals {
 }
 
 #[derive(Debug, Default)]
-pub struct Counters([AtomicU64; COUNTERS]);
+pub struct Counters {
+    totals: [AtomicU64; COUNTERS],
+    history: Mutex<History>,
+    /// The user bytes at which the history is next advanced.
+    next_advance: AtomicU64,
+}
 
 impl Counters {
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.0[counter as usize].fetch_add(amount, Ordering::Relaxed);
+        self.totals[counter as usize].fetch_add(amount, Ordering::Relaxed);
+    }
+
+    /// The size of the device sets how far back the history goes.
+    pub fn add_user_bytes(&self, bytes: u64, device_bytes: u64) {
+        self.add(Counter::UserBytes, bytes);
+        let written = self.get(Counter::UserBytes);
+        if written >= self.next_advance.load(Ordering::Relaxed) {
+            let interval = self.history.lock().advance(&self.totals().0, device_bytes);
+            self.next_advance.store(written.saturating_add(interval), Ordering::Relaxed);
+        }
+    }
+
+    pub fn add_gc_bytes(&self, bytes: u64, file: Ino, directory: Option<Ino>) {
+        self.add(Counter::GcBytes, bytes);
+        self.history.lock().copied(file, directory, bytes);
+    }
+
+    /// The recent past as one period.
+    pub fn recent(&self) -> Period {
+        self.history.lock().whole()
+    }
+
+    pub fn save_history(&self) -> Vec<Period> {
+        self.history.lock().save()
+    }
+
+    pub fn set_history(&self, history: History) {
+        *self.history.lock() = history;
     }
 
     pub fn get(&self, counter: Counter) -> u64 {
-        self.0[counter as usize].load(Ordering::Relaxed)
+        self.totals[counter as usize].load(Ordering::Relaxed)
     }
 
     pub fn raise(&self, counter: Counter, value: u64) {
-        self.0[counter as usize].fetch_max(value, Ordering::Relaxed);
+        self.totals[counter as usize].fetch_max(value, Ordering::Relaxed);
     }
 
     pub fn totals(&self) -> Totals {
-        Totals(self.0.each_ref().map(|total| total.load(Ordering::Relaxed)))
+        Totals(self.totals.each_ref().map(|total| total.load(Ordering::Relaxed)))
     }
 
     pub fn save(&self) -> Vec<u64> {
@@ -96,7 +136,7 @@ impl Counters {
 
     /// Adds the totals of earlier mounts.
     pub fn carry_over(&self, saved: &[u64]) {
-        for (total, saved) in self.0.iter().zip(saved) {
+        for (total, saved) in self.totals.iter().zip(saved) {
             total.fetch_add(*saved, Ordering::Relaxed);
         }
     }
