@@ -33,13 +33,13 @@ def ask(question: str, target: Path) -> Any:
 
 
 @contextmanager
-def mounted(placement: str, scale: int, scratch: Path) -> Iterator[Path]:
+def mounted(placement: str, scale: int, scratch: Path, *more_options: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         image, directory = Path(folder, "image"), Path(folder, "mount")
         directory.mkdir()
         geometry = ["--size", str(VOLUME * scale), "--zone-size", str(ZONE * scale)]
         subprocess.check_output(["mkfs-zonal", str(image), *geometry], timeout=60)
-        options = f"placement={placement},victim=cbe"
+        options = ",".join([f"placement={placement}", "victim=cbe", *more_options])
         subprocess.run(["zonal", "mount", image, directory, "-o", options], check=True, timeout=60)
         try:
             yield directory
