@@ -175,7 +175,8 @@ impl Volume {
                 Ok(Need { blocks: count, extents: 2, ..Need::NOTHING })
             })?;
             store.receive(incoming.id, &blocks);
-            core.queue.counters.add(Counter::UserBytes, bytes.len() as u64);
+            let device_bytes = store.budget().device_blocks() * BLOCK_BYTES;
+            core.queue.counters.add_user_bytes(bytes.len() as u64, device_bytes);
             core.queue
                 .counters
                 .add(Counter::PaddingBytes, count * BLOCK_BYTES - bytes.len() as u64);
@@ -190,6 +191,12 @@ impl Volume {
         let core = &self.core;
         let _turn = core.snapshot_lock.lock();
         let set_feature = core.store.lock().namespace().newest_snapshot().is_none();
+        if core.tracer.get().is_some() {
+            log::warn!(
+                "the recording ends here, since it cannot tell of a snapshot that is received"
+            );
+            self.finish_trace();
+        }
         let mut is_adopted = false;
         let paused = self.free_staged_numbers(incoming.id).and_then(|()| {
             pause(&mut || {
