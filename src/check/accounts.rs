@@ -43,7 +43,7 @@ pub fn check(metadata: &Metadata, report: &mut Report) -> Result<Vec<PlacedExten
         report.extents += 1;
         blocks += extent.charged_blocks();
         inline += u64::from(extent.place == Place::Inline);
-        reserved += u64::from(extent.place == Place::Reserved);
+        reserved += u64::from(extent.is_reservation());
     })?;
     namespace.for_each_kept_extent(|_, extent| {
         let takes_blocks = matches!(extent.place, Place::Zone(_) | Place::Lost);

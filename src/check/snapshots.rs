@@ -7,7 +7,7 @@ use super::paths::Paths;
 use super::{DamagedFile, Fate};
 use crate::error::{Error, Result};
 use crate::format::NUMBER_LIMIT;
-use crate::format::op::{Extent, Place};
+use crate::format::op::{Extent, Place, SnapshotRecord};
 use crate::meta::namespace::{Namespace, snapshot_path};
 use crate::meta::structure;
 use crate::units::{BLOCK_BYTES, BlockAddr, Ino};
@@ -47,8 +47,8 @@ pub fn damaged_files(
     let mut search = Search { unseen: bad.clone(), bad, inodes, found: Vec::new() };
     search.look_in(namespace, None)?;
     // Snapshots that cannot be gone through are a problem of their own.
-    let _: Result<(), Error> = namespace
-        .for_each_snapshot(|snapshot, files| search.look_in(files, Some(&snapshot_path(snapshot))));
+    let _: Result<(), Error> =
+        namespace.for_each_snapshot(|snapshot, files| search.look_in(files, Some(snapshot)));
     let mut unseen = BTreeMap::<Ino, u64>::new();
     search.unseen.iter().for_each(|&(_, ino)| *unseen.entry(ino).or_default() += 1);
     for (ino, blocks) in unseen {
@@ -67,7 +67,7 @@ struct Search {
 }
 
 impl Search {
-    fn look_in(&mut self, files: &Namespace<'_>, snapshot: Option<&str>) -> Result<()> {
+    fn look_in(&mut self, files: &Namespace<'_>, snapshot: Option<&SnapshotRecord>) -> Result<()> {
         let paths = Paths::of(files)?;
         for ino in self.inodes.clone() {
             if !files.file(ino).is_ok_and(|file| snapshot.is_none() || file.record.nlink > 0) {
@@ -84,7 +84,8 @@ impl Search {
                 }
             }
             if bad + lost > 0 {
-                let path = format!("{}{}", snapshot.unwrap_or(""), paths.display(ino));
+                let path = snapshot.map(snapshot_path).unwrap_or_default() + &paths.display(ino);
+                let ino = snapshot.map_or(ino, |snapshot| ino.in_snapshot(snapshot.id));
                 self.add(path, ino, bad + lost, bad);
             }
         }

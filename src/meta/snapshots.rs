@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::history::{MergeStep, is_unreadable};
+use super::history::{MergeStep, STEP_ITEMS, is_unreadable};
 use super::namespace::{FrozenNamespace, Namespace};
 use super::tree::{Tree, entry_cost};
 use super::undo;
@@ -37,8 +37,8 @@ impl Namespace<'_> {
     }
 
     /// The next step in disposing of dropped snapshots, if there are any.
-    pub fn plan_merge(&self) -> Option<MergeStep> {
-        self.tree().history.plan_merge()
+    pub fn plan_merge(&self, limit: usize) -> Option<MergeStep> {
+        self.tree().history.plan_merge(limit)
     }
 
     /// The runs in a file's `range` whose blocks a snapshot would keep if they were replaced. New
@@ -127,7 +127,7 @@ impl Namespace<'_> {
     pub fn after_deleting(&self, snapshot: Option<SnapshotId>) -> Result<FrozenNamespace> {
         let mut tree = self.tree().clone();
         snapshot.map_or(Ok(()), |id| tree.history.drop_snapshot(id))?;
-        while let Some(step) = tree.history.plan_merge() {
+        while let Some(step) = tree.history.plan_merge(STEP_ITEMS) {
             tree.merge(step.snapshot, step.until, &mut |_, _| {})?;
         }
         Ok(Namespace::owning(tree))
@@ -146,7 +146,9 @@ impl Namespace<'_> {
         mut visit: impl FnMut(&SnapshotRecord, &Namespace<'_>) -> Result<()>,
     ) -> Result<()> {
         let mut tree: Tree = self.tree().clone();
-        for layer in self.tree().history.split_layers().1.iter().rev() {
+        let layers = self.tree().history.layers();
+        let oldest = layers.iter().position(|layer| layer.snapshot.is_visible());
+        for layer in layers[oldest.unwrap_or(layers.len())..].iter().rev() {
             undo::last_layer(&mut tree, &mut |_, _| {})?;
             if layer.snapshot.is_visible() {
                 visit(&layer.snapshot, &Namespace::new(&tree))?;

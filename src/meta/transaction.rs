@@ -178,6 +178,9 @@ impl<'a> Transaction<'a> {
         let Store { log, metadata, .. } = &mut *self.0;
         log.journal_edits(metadata);
         self.record(op);
+        if self.metadata.tree.history.is_empty() {
+            self.allocator.share_all_streams();
+        }
     }
 }
 

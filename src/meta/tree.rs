@@ -184,7 +184,7 @@ fn absence(ino: Ino) -> Error {
 }
 
 fn reserved_blocks(extent: &Extent) -> u64 {
-    if extent.place == Place::Reserved { extent.blocks.into() } else { 0 }
+    if extent.is_reservation() { extent.blocks.into() } else { 0 }
 }
 
 #[derive(Clone)]
@@ -402,7 +402,7 @@ impl Tree {
         let around = range.start.saturating_sub(1)..range.end.saturating_add(1);
         let count_reserved = |file: &ZoneFile, totals: &Totals| match totals.reserved_blocks {
             0 => 0,
-            _ => file.range(around.clone()).filter(|e| e.place == Place::Reserved).count() as u64,
+            _ => file.range(around.clone()).filter(Extent::is_reservation).count() as u64,
         };
         totals.reserved_extents -= count_reserved(file, totals);
         let unmapped = |old: Extent| {
@@ -447,7 +447,7 @@ impl Tree {
         self.totals.blocks -= extents.iter().map(Extent::charged_blocks).sum::<u64>();
         self.totals.reserved_blocks -= extents.iter().map(reserved_blocks).sum::<u64>();
         self.totals.reserved_extents -=
-            extents.iter().filter(|e| reserved_blocks(e) > 0).count() as u64;
+            extents.iter().filter(|e| e.is_reservation()).count() as u64;
         if let Some(Inode { body: Body::File(file), .. }) = self.inodes.get_mut(ino) {
             file.forget_detached(extents);
         }

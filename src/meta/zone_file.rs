@@ -163,9 +163,13 @@ impl ZoneFile {
         self.blocks -= extents.iter().map(|extent| u64::from(extent.blocks)).sum::<u64>();
     }
 
-    /// Clears the placement policy's state from every extent.
+    /// Clears the placement policy's state from every extent. A reserved one has none.
     pub fn forget_policy(&mut self) {
-        self.extents.for_each_mut(|packed| packed.state = 0);
+        self.extents.for_each_mut(|packed| {
+            if packed.at.zone != RESERVED {
+                packed.state = 0;
+            }
+        });
     }
 
     fn split_at(&mut self, block: u64) -> i64 {

@@ -12,6 +12,7 @@ use crate::format::anchor::{HAD_SNAPSHOTS, HAS_SNAPSHOTS};
 use crate::format::op::{MAX_SNAPSHOTS, Op, SnapshotRecord, SnapshotState, cost};
 use crate::meta::allocator::Need;
 use crate::meta::changes::Change;
+use crate::meta::history::STEP_ITEMS;
 use crate::meta::namespace::Namespace;
 use crate::meta::store::Store;
 use crate::meta::tree::check_snapshot_name;
@@ -145,6 +146,20 @@ impl Volume {
         self.core.commit()?;
         self.core.dispose_of_dropped_snapshots()
     }
+
+    /// Only begins to delete a snapshot, so that a test can put other calls between the steps.
+    #[cfg(feature = "test-hooks")]
+    #[doc(hidden)]
+    pub fn hide_snapshot(&self, root: Ino) -> Result<()> {
+        self.core.drop_snapshot(root.snapshot().ok_or(Error::NotFound)?)
+    }
+
+    /// Takes one of those steps, through about `limit` items.
+    #[cfg(feature = "test-hooks")]
+    #[doc(hidden)]
+    pub fn merge_snapshots(&self, limit: usize) -> Result<()> {
+        self.core.merge_step(limit).map(drop)
+    }
 }
 
 fn snapshot_with_root(namespace: &Namespace<'_>, root: Ino) -> Result<SnapshotRecord> {
@@ -236,16 +251,16 @@ impl Core {
 
     /// Returns whether that left no snapshot, and so cleared the feature bit.
     pub(super) fn dispose_of_dropped_snapshots(&self) -> Result<bool> {
-        while self.merge_step()? {}
+        while self.merge_step(STEP_ITEMS)? {}
         self.commit()?;
         self.clear_snapshot_feature()
     }
 
     /// Takes no capacity, so it works on a full volume. Returns false if there was nothing to do.
-    fn merge_step(&self) -> Result<bool> {
+    fn merge_step(&self, limit: usize) -> Result<bool> {
         let mut next = None;
         let mut store = self.begin_with(|store| {
-            next = store.namespace().plan_merge();
+            next = store.namespace().plan_merge(limit);
             Ok(Need { extents: next.map_or(0, |step| step.cuts), ..Need::NOTHING })
         })?;
         let Some(step) = next else { return Ok(false) };

@@ -90,7 +90,7 @@ pub(super) fn leads_into_reservation(
     let is_one_shared =
         run.end - run.start == 1 && !namespace.shared_blocks(ino, run.clone()).is_empty();
     let next = || namespace.first_extent(ino, run.end..run.end + 1).ok().flatten();
-    is_one_shared && next().is_some_and(|next| next.place == Place::Reserved)
+    is_one_shared && next().is_some_and(|next| next.is_reservation())
 }
 
 /// What it takes to map these costly runs, and the blocks around them, anew.

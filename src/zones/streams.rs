@@ -3,19 +3,43 @@
 use crate::policy::Class;
 use crate::units::ZoneId;
 
+/// With fewer streams, live data needs them all.
+const FEWEST_TO_KEEP_APART: usize = 4;
+
 /// There are never more open data zones than streams, which keeps the device's active limit.
 pub struct Streams {
     open: Vec<Option<ZoneId>>,
     classes: u8,
+    /// Whether one stream is for [`Streams::kept_class`] alone.
+    keeps_apart: bool,
 }
 
 impl Streams {
     pub fn new(streams: u8, classes: u8) -> Streams {
-        Streams { open: vec![None; streams.into()], classes }
+        Streams { open: vec![None; streams.into()], classes, keeps_apart: false }
+    }
+
+    /// The class of data that only snapshots hold. It follows the policy's classes.
+    pub fn kept_class(&self) -> Class {
+        Class(self.classes)
+    }
+
+    /// Gives that class a stream of its own if there are enough, or takes it back. The zone that the
+    /// stream has open stays with it.
+    pub fn keep_apart(&mut self, apart: bool) {
+        self.keeps_apart = apart && self.open.len() >= FEWEST_TO_KEEP_APART;
     }
 
     fn stream(&self, class: Class) -> usize {
-        Class(class.0.min(self.classes - 1)).stream(self.classes, self.open.len() as u8).into()
+        let (streams, is_kept) = (self.open.len() as u8, class >= self.kept_class());
+        let stream = match (self.keeps_apart, streams > self.classes) {
+            (true, true) if is_kept => self.classes,
+            // No stream is spare, so the first two classes share one. Most others keep theirs.
+            (true, false) if is_kept => 0,
+            (true, false) => 1 + class.stream(self.classes, streams - 1),
+            _ => class.stream(self.classes, streams),
+        };
+        stream.into()
     }
 
     pub fn zone(&self, class: Class) -> Option<ZoneId> {
@@ -50,8 +74,9 @@ impl Streams {
 
     /// Gives a class whose stream has no zone the zone of another, unless classes share streams.
     pub fn hand_over(&mut self, from: Class, to: Class) -> Option<ZoneId> {
+        let is_live = to < self.kept_class();
         let (from, to) = (self.stream(from), self.stream(to));
-        if self.open.len() >= self.classes.into() {
+        if is_live && self.open.len() >= self.classes.into() {
             self.open.swap(from, to);
         }
         self.open[to]

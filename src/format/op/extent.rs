@@ -44,6 +44,16 @@ impl Extent {
         Extent { written: NEVER_STORED, ..Extent::unplaced(start, blocks, Place::Lost) }
     }
 
+    /// Stands in for blocks that wait in the sort buffer. It is only ever in memory.
+    pub fn waiting(start: u64, blocks: u32) -> Extent {
+        Extent { state: 1, ..Extent::unplaced(start, blocks, Place::Reserved) }
+    }
+
+    /// Whether fallocate has reserved it.
+    pub fn is_reservation(&self) -> bool {
+        self.place == Place::Reserved && self.state == 0
+    }
+
     pub fn is_dropped(&self) -> bool {
         self.place == Place::Lost && self.written == NEVER_STORED
     }

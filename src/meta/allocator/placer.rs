@@ -122,7 +122,7 @@ impl Placer<'_> {
     /// Puts blocks in the sort buffer. They are journalled when they are placed.
     fn hold_back(&mut self, classified: &Classified) {
         let FileBlocks { ino, start, ref checksums, .. } = classified.blocks;
-        let extents = vec![Extent::unplaced(start, checksums.len() as u32, Place::Reserved)];
+        let extents = vec![Extent::waiting(start, checksums.len() as u32)];
         self.metadata.apply(&Op::Map { ino, extents }).expect("the write was checked");
         self.allocator.sort_buffer.insert(classified);
     }
@@ -214,8 +214,9 @@ impl Placer<'_> {
                 None => self.allocator.placement.gc_write(&run, stamp, victim),
                 // The policy has been told that this data died. It stays as long as its snapshot.
                 Some(_) => {
-                    let coldest = self.allocator.placement.classes() - 1;
-                    Placed { life: Some(u64::MAX), ..Placed::class(coldest) }
+                    self.allocator.streams.iter_mut().for_each(|streams| streams.keep_apart(true));
+                    let class = self.allocator.streams[Route::MAIN.0].kept_class();
+                    Placed { class, life: Some(u64::MAX), ..Placed::default() }
                 }
             };
             // An append would pass for a change to the file, and a snapshot would keep the old copy.

@@ -84,6 +84,11 @@ impl Allocator {
         }
     }
 
+    /// Gives the stream for what snapshots kept back to live data.
+    pub fn share_all_streams(&mut self) {
+        self.streams.iter_mut().for_each(|streams| streams.keep_apart(false));
+    }
+
     /// Tells the policy that GC is about to empty a zone.
     pub fn collecting(&mut self, victim: &ZoneView, now: Clock) {
         if self.victims.insert(victim.id) {

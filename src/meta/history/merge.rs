@@ -14,8 +14,8 @@ use crate::meta::directory::{Entry, Name};
 use crate::meta::inode::Inode;
 use crate::units::{Ino, SnapshotId, ZoneId};
 
-/// About the most inodes, entries and extents that a step goes through.
-const STEP_ITEMS: usize = 512;
+/// About how many inodes, entries and extents a step can go through without holding up other calls.
+pub const STEP_ITEMS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct MergeStep {
@@ -27,21 +27,22 @@ pub struct MergeStep {
 }
 
 impl History {
-    /// The next step, if any snapshot has been dropped. The oldest goes first.
-    pub fn plan_merge(&self) -> Option<MergeStep> {
+    /// The next step, if any snapshot has been dropped. The oldest goes first. The step goes through
+    /// about `limit` items, which must be at least 2.
+    pub fn plan_merge(&self, limit: usize) -> Option<MergeStep> {
         let index = self.layers().iter().position(|layer| layer.snapshot.is_dropped())?;
         let until = LayerPosition { ino: Ino(0), key: LayerPosition::END_OF_INODE };
         let mut step = MergeStep { snapshot: self.layers()[index].snapshot.id, until, cuts: 0 };
-        let mut items = 0;
+        let mut left = limit;
         for past in self.layers()[index].pasts() {
             step.until.ino = past.record.ino;
             let heir = self.heir(index, step.until.ino);
             let older = heir.and_then(|heir| self.layers()[heir].past(step.until.ino));
             if heir.is_none() || older.is_some() {
-                step.until.key = plan_past(past, older, &mut items, &mut step.cuts);
+                step.until.key = plan_past(past, older, &mut left, &mut step.cuts);
             }
-            items += 1;
-            if items >= STEP_ITEMS {
+            left = left.saturating_sub(1);
+            if left == 0 {
                 break;
             }
         }
@@ -134,12 +135,12 @@ impl History {
     }
 }
 
-/// Counts the items of a past, and those of `older` that cut its extents, until a step has enough.
+/// Counts the items of a past, and those of `older` that cut its extents, until none are `left`.
 /// Returns the key that the step stops before.
-fn plan_past(past: &Past, older: Option<&Past>, items: &mut usize, cuts: &mut u64) -> u64 {
+fn plan_past(past: &Past, older: Option<&Past>, left: &mut usize, cuts: &mut u64) -> u64 {
     let mut is_enough = || {
-        *items += 1;
-        *items > STEP_ITEMS
+        *left = left.saturating_sub(1);
+        *left == 0
     };
     if let Some(entry) = past.entries().entries().find(|_| is_enough()) {
         return entry.cookie;

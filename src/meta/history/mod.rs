@@ -22,7 +22,7 @@ mod version;
 
 pub use self::layers::HistoryTotals;
 pub(super) use self::layers::{History, Layer};
-pub use self::merge::MergeStep;
+pub use self::merge::{MergeStep, STEP_ITEMS};
 pub(super) use self::past::Past;
 pub use self::past::{Usage, is_unreadable};
 pub(super) use self::version::Version;
