@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use zonal::device::Geometry;
 use zonal::device::sim::{Media, SimDevice};
-use zonal::device::{Geometry, ZonedDevice};
 use zonal::volume::{Reshape, Reshaped};
-use zonal::{Error, FormatOptions, Ino, Status, Volume};
+use zonal::{Error, Ino, Status, Volume};
 
 use crate::common::commands::under_load;
 use crate::common::mount::Scratch;
@@ -22,17 +22,7 @@ fn outgrown(
     media: Media,
     percent: u64,
 ) -> (Arc<SimDevice>, Vec<u8>) {
-    let (small, large) =
-        (SimDevice::new(Geometry { zones, ..geometry }, media), SimDevice::new(geometry, media));
-    let mut options = FormatOptions::default();
-    (options.seed, options.label) = (Some(1), b"old".into());
-    Volume::format_device(small.clone(), &options).unwrap();
-    for blocks in small.written_blocks().chunk_by(|a, b| a.zone == b.zone) {
-        let contents: Vec<_> = blocks.iter().map(|&at| small.peek(at)).collect();
-        large.reset(blocks[0].zone).unwrap();
-        large.append(blocks[0], &[&contents]).unwrap();
-        large.finish(blocks[0].zone).unwrap();
-    }
+    let large = sim::partly_formatted(zones, geometry, media, b"old");
     let volume = sim::open(&large, &sim::seeded(1));
     let ino = sim::new_file(&volume, "file");
     let data = noise(1, (volume.space().available_bytes * percent / 100) as usize);

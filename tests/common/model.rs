@@ -126,12 +126,14 @@ impl Model {
                 refuse_if(self.snapshot(&name).is_ok(), "Exists")?;
                 self.snapshots.push((name, without_allocation(&self.reopened().nodes).into()));
             }
-            Action::DeleteSnapshot(name) => drop(self.snapshots.remove(self.snapshot(&name)?)),
+            Action::DeleteSnapshot(name) | Action::HideSnapshot(name) => {
+                drop(self.snapshots.remove(self.snapshot(&name)?))
+            }
             Action::Receive(stream) => {
                 self.nodes = Nodes::clone(&stream.files);
                 self.snapshots.push((stream.snapshot.name.clone(), stream.files.clone()));
             }
-            Action::Sync | Action::Confirm | Action::Checkpoint => {}
+            Action::Sync | Action::Confirm | Action::Checkpoint | Action::Merge(_) => {}
         }
         self.reap();
         Ok(())

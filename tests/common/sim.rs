@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use zonal::device::Geometry;
 use zonal::device::sim::{Media, SimDevice};
+use zonal::device::{Geometry, ZonedDevice};
 use zonal::volume::Compaction;
 use zonal::{FileKind, FormatOptions, Ino, NewInode, Options, Volume, check};
 
@@ -55,6 +55,27 @@ pub fn limited(zones: u32, capacity: u32, active: u32) -> Geometry {
 
 pub fn formatted(geometry: Geometry, media: Media) -> Arc<SimDevice> {
     format(&SimDevice::new(geometry, media))
+}
+
+/// A device with a new volume on its first `zones` zones, so that the volume can grow.
+pub fn partly_formatted(
+    zones: u32,
+    geometry: Geometry,
+    media: Media,
+    label: &[u8],
+) -> Arc<SimDevice> {
+    let (small, large) =
+        (SimDevice::new(Geometry { zones, ..geometry }, media), SimDevice::new(geometry, media));
+    let mut options = FormatOptions::default();
+    (options.seed, options.label) = (Some(1), label.into());
+    Volume::format_device(small.clone(), &options).unwrap();
+    for blocks in small.written_blocks().chunk_by(|a, b| a.zone == b.zone) {
+        let contents: Vec<_> = blocks.iter().map(|&at| small.peek(at)).collect();
+        large.reset(blocks[0].zone).unwrap();
+        large.append(blocks[0], &[&contents]).unwrap();
+        large.finish(blocks[0].zone).unwrap();
+    }
+    large
 }
 
 /// A fast device with `fast_zones` of the zones, and a hard disk with the rest.

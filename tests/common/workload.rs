@@ -10,19 +10,60 @@ use super::transfer::Transfer;
 /// Each is atomic in a crash.
 #[derive(Clone, Debug)]
 pub enum Action {
-    Create { directory: Ino, name: Vec<u8>, kind: FileKind, target: Vec<u8> },
-    Link { ino: Ino, directory: Ino, name: Vec<u8> },
-    Remove { directory: Ino, name: Vec<u8>, as_directory: bool },
-    Rename { from: (Ino, Vec<u8>), to: (Ino, Vec<u8>), mode: RenameMode },
-    Write { ino: Ino, offset: u64, seed: u64, length: usize },
-    Truncate { ino: Ino, size: u64 },
-    Allocate { ino: Ino, offset: u64, length: u64, mode: Allocate },
-    Chmod { ino: Ino, permissions: u32 },
-    Xattr { ino: Ino, name: Vec<u8>, value: Option<Vec<u8>> },
+    Create {
+        directory: Ino,
+        name: Vec<u8>,
+        kind: FileKind,
+        target: Vec<u8>,
+    },
+    Link {
+        ino: Ino,
+        directory: Ino,
+        name: Vec<u8>,
+    },
+    Remove {
+        directory: Ino,
+        name: Vec<u8>,
+        as_directory: bool,
+    },
+    Rename {
+        from: (Ino, Vec<u8>),
+        to: (Ino, Vec<u8>),
+        mode: RenameMode,
+    },
+    Write {
+        ino: Ino,
+        offset: u64,
+        seed: u64,
+        length: usize,
+    },
+    Truncate {
+        ino: Ino,
+        size: u64,
+    },
+    Allocate {
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        mode: Allocate,
+    },
+    Chmod {
+        ino: Ino,
+        permissions: u32,
+    },
+    Xattr {
+        ino: Ino,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+    },
     Hold(Ino),
     Release(Ino),
     Snapshot(String),
     DeleteSnapshot(String),
+    /// Begins to delete a snapshot. The next deletion or mount finishes that.
+    HideSnapshot(String),
+    /// Takes a step of this many items towards the same.
+    Merge(usize),
     Receive(Arc<Transfer>),
     Sync,
     Confirm,
@@ -73,6 +114,8 @@ impl Action {
             Action::DeleteSnapshot(name) => {
                 volume.delete_snapshot(volume.snapshot_root(&name)?).map(drop)
             }
+            Action::HideSnapshot(name) => volume.hide_snapshot(volume.snapshot_root(&name)?),
+            Action::Merge(limit) => volume.merge_snapshots(limit),
             Action::Receive(transfer) => transfer.receive(volume),
             Action::Sync => volume.sync(),
             Action::Confirm => volume.confirm(),
@@ -148,7 +191,14 @@ impl Workload {
             let name = format!("s{}", self.rng.u8(..4));
             let exists = model.snapshots.iter().any(|(other, _)| *other == name);
             let deletes = exists != (self.rng.u8(..10) == 0);
-            return if deletes { Action::DeleteSnapshot(name) } else { Action::Snapshot(name) };
+            return match (deletes, self.rng.bool()) {
+                (true, true) => Action::DeleteSnapshot(name),
+                (true, false) => Action::HideSnapshot(name),
+                (false, _) => Action::Snapshot(name),
+            };
+        }
+        if self.takes_snapshots && self.rng.u8(..8) == 0 {
+            return Action::Merge(self.rng.usize(2..8));
         }
         let (file, any) = (self.inode(model, Some(FileKind::File)), self.inode(model, None));
         let (directory, name) = self.entry(model);

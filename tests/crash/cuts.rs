@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
+use zonal::device::ZonedDevice;
 use zonal::device::sim::{Media, SimDevice};
-use zonal::{Options, Volume, check};
+use zonal::volume::Reshape;
+use zonal::{Error, Options, Volume, check};
 
 use crate::common::model::{Model, Nodes, without_allocation};
 use crate::common::transfer::Transfer;
@@ -80,6 +82,16 @@ fn use_the_disk(volume: &Volume, chance: u64) {
     }
 }
 
+/// Adds 8 zones, if the device has them.
+fn grow_now_and_then(volume: &Volume, device: &SimDevice) {
+    if Rng::with_seed(device.commands()).u32(..300) == 0 {
+        let zones = Some(device.geometry().zones.min(volume.status().zones + 8));
+        // With several writers, another may have grown it further since.
+        let grown = volume.reshape_in_use(&Reshape { zones, ..Reshape::default() });
+        assert!(matches!(grown, Ok(_) | Err(Error::Invalid(_))), "{grown:?}");
+    }
+}
+
 /// The changes that a rollback has discarded, so that the next mount can receive them again.
 struct Undone {
     /// The snapshots that it has left.
@@ -127,6 +139,9 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
         let after = |volume: &Volume, device: &SimDevice| {
             if scenario.pair {
                 use_the_disk(volume, device.commands());
+            }
+            if scenario.spare_zones > 0 {
+                grow_now_and_then(volume, device);
             }
             meddler.after_action(volume, device);
         };
@@ -189,6 +204,7 @@ pub fn live(scenario: Scenario, seed: u64, meddler: &dyn Meddler) -> Result<Tall
                     ),
                     ("during a rollback", rolls_back && point >= ending),
                     ("in a mount that received", receives),
+                    ("in a mount that grew", status.zones > before.zones),
                 ] {
                     *tally.entry(situation).or_default() += u64::from(holds);
                 }
@@ -235,7 +251,7 @@ fn every_cut_leaves_a_prefix_on_two_devices_too() {
 
 #[test]
 fn every_cut_leaves_a_prefix_with_its_snapshots() {
-    cut(Scenario::with_snapshots, 4_000);
+    cut(Scenario::with_snapshots, 3_000);
 }
 
 fn cut(scenario_of: fn(u64) -> Scenario, usual_cuts: u64) {

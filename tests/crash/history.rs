@@ -263,6 +263,7 @@ fn in_home(mut action: Action, writer: usize) -> Action {
         | Action::Release(ino) => vec![ino],
         Action::Sync | Action::Confirm | Action::Checkpoint => vec![],
         Action::Snapshot(_) | Action::DeleteSnapshot(_) | Action::Receive(_) => vec![],
+        Action::HideSnapshot(_) | Action::Merge(_) => vec![],
     };
     inodes.into_iter().filter(|ino| **ino == Ino::ROOT).for_each(|ino| *ino = home(writer));
     action

@@ -27,6 +27,8 @@ pub struct Scenario {
     pub file_share: u64,
     /// Whether the first writer takes snapshots. If it is alone, it rolls back and receives too.
     pub snapshots: bool,
+    /// The zones of the device that the volume starts without, and may grow over.
+    pub spare_zones: u32,
 }
 
 impl Scenario {
@@ -42,6 +44,7 @@ impl Scenario {
             writers: 1,
             file_share: 6,
             snapshots: false,
+            spare_zones: 0,
         }
     }
 
@@ -71,16 +74,24 @@ impl Scenario {
         Scenario { geometry, pair: true, ..self }
     }
 
-    /// The same as [`Scenario::of`] with snapshots, and for some seeds on two devices.
+    /// The same as [`Scenario::of`] with snapshots. Some seeds have two devices, and some grow.
     pub fn with_snapshots(seed: u64) -> Scenario {
         let scenario = Scenario { snapshots: true, ..Scenario::of(seed) };
-        if seed % 7 < 2 { scenario.paired() } else { scenario }
+        match seed % 7 {
+            0 | 1 => scenario.paired(),
+            2..5 => Scenario { spare_zones: 24, ..scenario },
+            _ => scenario,
+        }
     }
 
     /// A volume with an empty directory for each writer, and what it must be found to hold.
     pub fn format(&self) -> (Arc<SimDevice>, Expected) {
         let devices = if self.pair { Devices::Two } else { Devices::One };
-        let device = devices(self.media).formatted(self.geometry);
+        let whole = Geometry { zones: self.geometry.zones + self.spare_zones, ..self.geometry };
+        let device = match self.spare_zones {
+            0 => devices(self.media).formatted(whole),
+            _ => sim::partly_formatted(self.geometry.zones, whole, self.media, b""),
+        };
         let volume = sim::open(&device, &self.options(0));
         for writer in 0..self.writers {
             let (name, new) =

@@ -26,9 +26,28 @@ pub fn formatted(seed: u64) -> Arc<SimDevice> {
 
 /// A volume after random operations, and every state that it has been in, the present one last.
 pub fn random_volume(seed: u64, actions: usize, cleanly: bool) -> (Arc<SimDevice>, Vec<Model>) {
+    used_volume(seed, actions, cleanly, false)
+}
+
+/// The same with snapshots among the operations.
+pub fn volume_with_snapshots(
+    seed: u64,
+    actions: usize,
+    cleanly: bool,
+) -> (Arc<SimDevice>, Vec<Model>) {
+    used_volume(seed, actions, cleanly, true)
+}
+
+fn used_volume(
+    seed: u64,
+    actions: usize,
+    cleanly: bool,
+    snapshots: bool,
+) -> (Arc<SimDevice>, Vec<Model>) {
     let device = formatted(seed);
     let volume = sim::open(&device, &sim::seeded(seed));
     let mut workload = Workload::new(seed, volume.space().capacity_bytes / 40, 40_000);
+    workload.takes_snapshots = snapshots;
     let (mut model, mut history) = (Model::default(), Vec::new());
     for _ in 0..actions {
         workload.action(&model).run_on_both(&volume, &mut model);

@@ -173,6 +173,12 @@ fn exercise(volume: &Volume) {
         next = volume.scrub_step(cursor).next;
     }
     let (mut buffer, data) = (vec![0; 64 << 10], noise(0, 64 << 10));
+    for (name, root) in volume.snapshot_roots() {
+        let _ = (volume.plan_rollback(&name), volume.for_each_change(None, root, |_| Ok(())));
+        for entry in volume.read_dir(root, 0, usize::MAX).unwrap_or_default() {
+            let _ = (volume.read(entry.attr.ino, 0, &mut buffer), volume.extents(entry.attr.ino));
+        }
+    }
     let inodes = files::walk(volume);
     let mut shrunk = SetAttr::default();
     shrunk.size = Some(5000);
@@ -196,6 +202,12 @@ fn exercise(volume: &Volume) {
             let _ = volume.write(file.ino, n * 7 % 90 * 60_000, &data);
         }
     }
+    let _ = volume.snapshots();
+    volume
+        .snapshot_roots()
+        .into_iter()
+        .rev()
+        .for_each(|(_, root)| _ = volume.delete_snapshot(root));
     let _ = (volume.sync(), volume.close());
 }
 
@@ -225,10 +237,12 @@ fn forged_volumes_are_refused_or_usable_and_repair_leaves_them_clean() {
     let seeds = std::env::var("ZONAL_FUZZ").unwrap_or("0..1500".into());
     let (first, end) = seeds.split_once("..").expect("ZONAL_FUZZ is FIRST..END");
     let seeds = first.parse().unwrap()..end.parse::<u64>().unwrap();
-    let volumes: Vec<_> = (0..6).map(|seed| damage::random_volume(seed, 500, seed < 2).0).collect();
+    let plain = (0..6).map(|seed| damage::random_volume(seed, 500, seed < 2).0);
+    let with_snapshots = (6..9).map(|seed| damage::volume_with_snapshots(seed, 300, seed == 6).0);
+    let volumes: Vec<_> = plain.chain(with_snapshots).collect();
     let (mut refused, mut repaired, mut failed) = (0, 0, Vec::new());
     for seed in seeds.clone() {
-        match catch_unwind(AssertUnwindSafe(|| try_seed(seed, &volumes[seed as usize % 6]))) {
+        match catch_unwind(AssertUnwindSafe(|| try_seed(seed, &volumes[seed as usize % 9]))) {
             Ok(outcome) => {
                 refused += u64::from(outcome.0);
                 repaired += u64::from(outcome.1);

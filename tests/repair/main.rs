@@ -13,5 +13,6 @@ mod health;
 mod hostile;
 mod journal;
 mod programs;
+mod snapshots;
 mod structure;
 mod superblock;

@@ -240,3 +240,37 @@ fn damage_among_many_files_is_named_and_given_up_in_short_holds() {
     });
     assert_eq!(volume.extents(file).unwrap()[0].state, "lost");
 }
+
+#[test]
+fn taking_a_snapshot_costs_the_same_however_many_files_there_are() {
+    let costs = [10, MANY].map(|files| {
+        let (device, volume) = new_volume();
+        (0..files).for_each(|n| _ = sim::new_file(&volume, &n.to_string()));
+        volume.checkpoint().unwrap();
+        let before = device.counts();
+        let work = work::measure(|| _ = volume.create_snapshot("first").unwrap());
+        let after = device.counts();
+        (work, after.blocks_written - before.blocks_written, after.flushes - before.flushes)
+    });
+    assert!(costs[0] == costs[1] && costs[0].1 < 8, "{costs:?}");
+}
+
+#[test]
+fn deleting_a_snapshot_takes_short_holds_on_a_full_volume_too() {
+    let (_device, volume) = new_volume();
+    let file = scattered_file(&volume);
+    (0..2000).for_each(|n| _ = sim::new_file(&volume, &n.to_string()));
+    let older = volume.create_snapshot("older").unwrap().root;
+    volume.write(file, 0, &[1; 4096]).unwrap();
+    volume.unlink(Ino::ROOT, b"0").unwrap();
+    let newer = volume.create_snapshot("newer").unwrap().root;
+    volume.unlink(Ino::ROOT, b"scattered").unwrap();
+    (1..2000).for_each(|n| volume.unlink(Ino::ROOT, n.to_string().as_bytes()).unwrap());
+    let rest = vec![1; volume.space().available_bytes as usize];
+    volume.write(sim::new_file(&volume, "rest"), 0, &rest).unwrap();
+    // The older one inherits what the newer one kept, and then frees it.
+    for root in [newer, older] {
+        assert_short_holds(|| _ = volume.delete_snapshot(root).unwrap());
+    }
+    assert!(volume.space().available_bytes > MANY * 4096);
+}

@@ -12,3 +12,5 @@ mod memory;
 mod model;
 mod panics;
 mod reads;
+mod snapshot_space;
+mod snapshots;
