@@ -162,23 +162,23 @@ impl<'a> Span<'a> {
             visit(change)
         };
         let pasts: Vec<_> = self.between.iter().filter_map(|layer| layer.past(ino)).collect();
-        let pair = Pair { old, new, pasts };
-        pair.compare_attributes(visit)?;
-        pair.compare_entries(self.born.start, visit)?;
-        pair.compare_blocks(visit)
+        let comparison = Comparison { old, new, pasts };
+        comparison.compare_attributes(visit)?;
+        comparison.compare_entries(self.born.start, visit)?;
+        comparison.compare_blocks(visit)
     }
 }
 
 /// An inode at both ends of a span, with the pasts that were kept of it in between.
-struct Pair<'a> {
+struct Comparison<'a> {
     old: Option<Version<'a>>,
     new: Version<'a>,
     pasts: Vec<&'a Past>,
 }
 
-impl Pair<'_> {
+impl Comparison<'_> {
     fn compare_attributes(&self, visit: Visit<'_>) -> Result<()> {
-        let Pair { old, new, .. } = self;
+        let Comparison { old, new, .. } = self;
         if let Some(target) =
             new.target().filter(|&new| old.as_ref().and_then(Version::target) != Some(new))
         {
