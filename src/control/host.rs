@@ -1,15 +1,36 @@
 //! Whoever has a volume open: a mount's daemon, a program that embeds it, or the command itself.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::meter::{Activity, Meter};
 use super::request::{CurrentOptions, SyncOptions};
 use crate::error::{Error, Result};
 use crate::files::Files;
+use crate::meta::inode::FileKind;
+use crate::units::Ino;
 use crate::volume::Volume;
 
 /// It is called once.
 pub type Work<'a> = &'a mut dyn FnMut() -> Result<()>;
+
+/// What a received snapshot outdates in the caches of a host.
+#[derive(Default)]
+pub struct Replaced {
+    /// The inodes that it changes or removes, each with its type and its old size.
+    pub inodes: BTreeMap<Ino, (FileKind, u64)>,
+    /// The names that it changes or removes, each with its directory.
+    pub entries: BTreeSet<(Ino, Vec<u8>)>,
+    pub brings_acls: bool,
+}
+
+impl Replaced {
+    /// The regular files among the inodes, each with its old size.
+    pub fn files(&self) -> impl Iterator<Item = (Ino, u64)> {
+        let files = self.inodes.iter().filter(|(_, (kind, _))| *kind == FileKind::File);
+        files.map(|(&ino, &(_, size))| (ino, size))
+    }
+}
 
 /// The default methods are for a volume that no program uses.
 pub trait Host: Send + Sync {
@@ -34,6 +55,11 @@ pub trait Host: Send + Sync {
     /// Does `work`, which takes up to `bytes` of space, once no cached write counts on them.
     fn with_room(&self, _bytes: u64, work: Work<'_>) -> Result<()> {
         work()
+    }
+
+    /// Like [`Host::drained`], for `work` that changes files behind the back of any cache.
+    fn replacing(&self, _: &Replaced, work: Work<'_>) -> Result<()> {
+        self.drained(work)
     }
 
     /// Called when there is more free space.
@@ -83,5 +109,11 @@ impl Host for Program {
 
     fn with_room(&self, bytes: u64, work: Work<'_>) -> Result<()> {
         self.files.with_room(bytes, work)
+    }
+
+    fn replacing(&self, replaced: &Replaced, work: Work<'_>) -> Result<()> {
+        let result = self.drained(work);
+        replaced.files().for_each(|(ino, size)| self.files.forget_contents(ino, size));
+        result
     }
 }

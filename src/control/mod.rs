@@ -5,16 +5,17 @@ mod browse;
 mod host;
 mod message;
 pub mod meter;
+pub mod replication;
 mod request;
 mod session;
 mod snapshots;
 pub mod socket;
 
 pub use self::browse::Browser;
-pub use self::host::{Host, Program, Work};
+pub use self::host::{Host, Program, Replaced, Work};
 pub use self::message::{
     MAX_DATA_BYTES, VERSION, decode, decode_raw, encode, encode_failure, encode_raw,
 };
-pub use self::request::{CurrentOptions, Request, SyncOptions};
+pub use self::request::{CurrentOptions, Request, SyncOptions, TransferStep};
 pub use self::session::Session;
 pub use self::snapshots::{ListedSnapshot, SNAPSHOT_DIRECTORY, root as snapshot_root};

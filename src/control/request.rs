@@ -47,6 +47,8 @@ pub enum Request {
     ReleaseMoment,
     /// A question of a [`Browser`](super::Browser), which is the request's data.
     Browse,
+    /// One step of sending or receiving a snapshot.
+    Replicate(TransferStep),
 }
 
 impl Request {
@@ -60,9 +62,24 @@ impl Request {
                 | Request::DeleteSnapshot(_)
                 | Request::KeepMoment
                 | Request::ReleaseMoment
+                | Request::Replicate(_)
                 | Request::Tune { .. }
         )
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TransferStep {
+    /// Begins to send the snapshot whose name is the request's data. After a slash may come the name
+    /// of its parent.
+    Send,
+    /// The next piece of that stream. None is left when the answer is empty.
+    Pull,
+    /// The request's data is the next piece of a stream to receive.
+    Push,
+    /// That stream has no more pieces. The answer is a receipt.
+    Finish,
 }
 
 /// Which changes are durable by the time that their call returns.

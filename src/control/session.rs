@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::browse;
 use super::host::Host;
 use super::message::encode;
+use super::replication::Transfer;
 use super::request::Request;
 use super::snapshots::{self, Moment};
 use crate::error::Result;
@@ -17,16 +18,17 @@ const EXTENTS_PER_ANSWER: usize = 4096;
 pub struct Session {
     host: Arc<dyn Host>,
     moment: Option<Moment>,
+    transfer: Transfer,
 }
 
 impl Session {
     pub fn new(host: Arc<dyn Host>) -> Session {
-        Session { moment: None, host }
+        Session { moment: None, transfer: Transfer::new(host.clone()), host }
     }
 
     /// Whether dropping it has something to undo, which may take long.
     pub fn has_work_left(&self) -> bool {
-        self.moment.is_some()
+        self.moment.is_some() || self.transfer.is_under_way()
     }
 
     /// Answers a request that came with `data`, and was made on the file `ino`.
@@ -59,6 +61,7 @@ impl Session {
             }
             Request::ReleaseMoment => encode(&drop(self.moment.take())),
             Request::Browse => browse::answer(volume, data),
+            Request::Replicate(step) => self.transfer.answer(&step, data),
             Request::Grow(growth) => {
                 encode(&volume.grow_in_use(growth).inspect(|_| host.space_changed())?)
             }

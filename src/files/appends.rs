@@ -153,6 +153,16 @@ impl OpenFiles {
         self.cache.iter().for_each(|cache| cache.forget(ino, bytes.clone()));
     }
 
+    /// Drops a file's first `size` bytes from the cache, and whatever its handles have read ahead.
+    pub fn forget_contents(&self, ino: Ino, size: u64) {
+        let file = self.get(ino);
+        let _no_fetches = file.as_ref().map(|file| file.rewriting.write());
+        self.uncache(ino, 0..size);
+        if let Some(file) = &file {
+            file.version.fetch_add(1, SeqCst);
+        }
+    }
+
     fn cache_appended(&self, file: &OpenFile, offset: u64, bytes: &[u8]) {
         if let Some(cache) = self.cache.as_ref().filter(|_| file.caches_appends.load(SeqCst)) {
             cache.insert(file.ino, offset, bytes);

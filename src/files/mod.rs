@@ -141,6 +141,11 @@ impl Files {
         work()
     }
 
+    /// Drops what is cached of a file that had `size` bytes, and has been changed through the volume.
+    pub(crate) fn forget_contents(&self, ino: Ino, size: u64) {
+        self.shared.open.forget_contents(ino, size);
+    }
+
     fn find(&self, path: &Path, last_link: LastLink) -> Result<Found> {
         paths::find(self.volume(), Ino::ROOT, path, last_link)
     }

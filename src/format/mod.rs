@@ -9,6 +9,7 @@ pub mod item;
 pub mod journal;
 pub mod op;
 pub mod page;
+pub mod send_stream;
 pub mod summary;
 
 use crate::units::{Block, Ino};

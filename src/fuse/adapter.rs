@@ -76,6 +76,9 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _linger = self.linger.after_reply();
+        if self.stale_files.is_stale(ino(node)) {
+            return reply.error(Errno::ESTALE);
+        }
         self.get_attributes(ino(node), Caller::of(request), handle.map(Handle::from), reply);
     }
 
@@ -99,6 +102,9 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _linger = self.linger.after_reply();
+        if self.stale_files.is_stale(ino(node)) {
+            return reply.error(Errno::ESTALE);
+        }
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, drop_privileges };
         let attr = self.set_attributes(ino(node), &Caller::of(request), change, handle.is_some());
@@ -247,6 +253,9 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _linger = self.linger.after_reply();
+        let Some(_current) = self.stale_files.keep_current(ino(node)) else {
+            return reply.error(Errno::ESTALE);
+        };
         let caller = Caller::of(request);
         answer!(reply, self.check_open(ino(node), &caller, flags.0), () => {
             let (number, flags) = Server::open(self, ino(node), &caller, flags.0);
@@ -280,6 +289,7 @@ impl Filesystem for Adapter {
             return reply.error(error.into());
         }
         match self.volume.read_bytes(ino(node), offset, size as usize) {
+            _ if self.stale_files.is_stale(ino(node)) => reply.error(Errno::ESTALE),
             Ok(bytes) => {
                 self.meter.count_read(bytes.as_slice().len());
                 let read = Use::Read { offset, length: bytes.as_slice().len() as u64 };

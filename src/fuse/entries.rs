@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{INodeNo, Owner, ReplyCreate, ReplyEntry};
+use fuser::{Generation, INodeNo, Owner, ReplyCreate, ReplyEntry};
 
 use super::attributes::TTL;
 use super::caller::Caller;
@@ -38,10 +38,20 @@ impl Server {
 
     pub fn reply_entry(&self, reply: ReplyEntry, attr: Result<Attr>) {
         answer!(reply, self.held(attr), attr => {
+            let (attr, generation) = self.with_generation(attr);
             let (ttl, shown) = self.present(&attr);
+            self.stale_files.announce(attr.ino, generation);
             let name_ttl = if snapshots::is_transient(attr.ino) { ttl } else { TTL };
-            reply.entry_with_ttls(&ttl, &name_ttl, &shown, GENERATION)
+            reply.entry_with_ttls(&ttl, &name_ttl, &shown, generation)
         })
+    }
+
+    /// An inode's generation, with attributes that are not older than that.
+    pub fn with_generation(&self, attr: Attr) -> (Attr, Generation) {
+        match self.stale_files.generation(attr.ino) {
+            Some(generation) => (self.volume.attr(attr.ino).unwrap_or(attr), generation),
+            None => (attr, GENERATION),
+        }
     }
 
     pub fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode<'_>) -> Result<Attr> {

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
-use super::convert::{GENERATION, file_type};
+use super::convert::file_type;
 use super::server::Server;
 use super::snapshots;
 use crate::error::Result;
@@ -43,10 +43,12 @@ impl Server {
             Err(error) => return reply.error(error.into()),
         };
         for DirEntry { cookie, name, attr } in entries {
+            let (attr, generation) = self.with_generation(attr);
             let (name, (ttl, shown)) = (OsStr::from_bytes(&name), self.present(&attr));
-            if reply.add(INodeNo(attr.ino.0), cookie, name, &ttl, &shown, GENERATION) {
+            if reply.add(INodeNo(attr.ino.0), cookie, name, &ttl, &shown, generation) {
                 break;
             }
+            self.stale_files.announce(attr.ino, generation);
             // The kernel counts a lookup for all but these two. It has the directory locked, so the
             // inode cannot have gone.
             if name != "." && name != ".." {

@@ -3,9 +3,11 @@
 //! The methods that write pages back, drop them or change a flag wait for requests to be served, so
 //! a request thread must not call them.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
@@ -48,6 +50,16 @@ impl PageCache {
     pub fn expire_attributes(&self, ino: Ino) {
         // This fails only if the kernel has forgotten the inode, or the mount has ended.
         let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
+    }
+
+    /// Makes the kernel forget an inode's attributes, access control lists and clean pages.
+    pub fn forget_inode(&self, ino: Ino) {
+        self.write_back_and_drop(ino, 0);
+    }
+
+    /// Makes the kernel look a name up again. It takes the directory's lock.
+    pub fn forget_name(&self, directory: Ino, name: &[u8]) {
+        let _ = self.notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name));
     }
 
     /// The last resort for a file that no visitor can open. It writes back a page at a time, sends

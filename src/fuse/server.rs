@@ -8,12 +8,14 @@ use super::hints::Hints;
 use super::ioctl;
 use super::options::MountOptions;
 use super::page_cache::PageCache;
+use super::received;
 use super::seek::Seeks;
 use super::space::Space;
+use super::stale_files::StaleFiles;
 use super::syncs::Syncs;
 use super::waking::Linger;
 use crate::control::meter::{Activity, Meter};
-use crate::control::{CurrentOptions, Host, SyncOptions, Work};
+use crate::control::{CurrentOptions, Host, Replaced, SyncOptions, Work};
 use crate::error::Result;
 use crate::volume::Volume;
 
@@ -35,6 +37,7 @@ pub struct Server {
     pub space: Arc<Space>,
     pub seeks: Seeks,
     pub hints: Hints,
+    pub stale_files: StaleFiles,
     pub syncs: Syncs,
     pub early_commit: EarlyCommit,
     pub linger: Linger,
@@ -84,6 +87,12 @@ impl Host for Server {
     fn with_room(&self, bytes: u64, work: Work<'_>) -> Result<()> {
         let _claim = self.space.await_room(bytes);
         work()
+    }
+
+    fn replacing(&self, replaced: &Replaced, work: Work<'_>) -> Result<()> {
+        let Server { volume, options, handles, cache, stale_files, .. } = self;
+        let kernel = received::Kernel { volume, options, handles, cache, stale_files };
+        kernel.replace(replaced, work, |work| self.drained(work))
     }
 
     fn space_changed(&self) {

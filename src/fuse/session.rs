@@ -88,6 +88,7 @@ impl Mounted {
             hints: Hints::new(&volume, &cache.mount),
             linger: Linger::new(watched),
             options: options.clone(),
+            stale_files: Default::default(),
             syncs: Default::default(),
             early_commit: Default::default(),
             meter: Default::default(),

@@ -2,6 +2,7 @@
 //! callers do not depend on all metadata being in memory.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -254,6 +255,25 @@ impl Namespace<'_> {
             directory.entries().for_each(|entry| visit(inode.record.ino, &entry.name, entry.ino));
         }
         Ok(())
+    }
+
+    /// All names of some inodes that are not directories, each with its directory. It searches beyond
+    /// the directories that they were last linked into only if some names are elsewhere.
+    pub fn names_of(&self, inodes: &BTreeSet<Ino>) -> Vec<(Ino, Vec<u8>)> {
+        let search = |directories: &mut dyn Iterator<Item = &Inode>| {
+            let mut names = Vec::new();
+            for inode in directories {
+                let entries = inode.directory().into_iter().flat_map(|all| all.entries());
+                let wanted = entries.filter(|entry| inodes.contains(&entry.ino));
+                names.extend(wanted.map(|entry| (inode.record.ino, entry.name.to_vec())));
+            }
+            names
+        };
+        let records = || inodes.iter().filter_map(|&ino| Some(self.0.get(ino).ok()?.record));
+        let parents: BTreeSet<Ino> = records().map(|record| record.parent).collect();
+        let near = search(&mut parents.into_iter().filter_map(|ino| self.0.get(ino).ok()));
+        let links: usize = records().map(|record| record.nlink as usize).sum();
+        if near.len() == links { near } else { search(&mut self.0.inodes()) }
     }
 
     /// Visits each extent of each live file, in order.

@@ -24,6 +24,12 @@ impl Volume {
             self.core.delete_if_orphan(ino);
         }
     }
+
+    /// All names of those of some files that are held, each with its directory.
+    pub(crate) fn names_of_held(&self, files: impl Iterator<Item = Ino>) -> Vec<(Ino, Vec<u8>)> {
+        let held = files.filter(|&ino| self.core.holds.is_held(ino)).collect();
+        self.core.store.frozen_namespace().names_of(&held)
+    }
 }
 
 impl Core {

@@ -6,6 +6,7 @@ pub mod common;
 mod databases;
 mod in_use;
 mod listing;
+mod replication;
 mod restoring;
 mod saving;
 mod snapshots;

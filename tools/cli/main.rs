@@ -14,6 +14,7 @@ mod palette;
 mod probe;
 mod recent;
 mod remount;
+mod replication;
 mod report;
 mod screen;
 mod scrub;
@@ -72,6 +73,10 @@ enum Command {
     Backup(maintenance::backup::Args),
     /// Copy a directory tree into a volume that is not mounted
     Restore(maintenance::restore::Args),
+    /// Write a snapshot, or the changes since an older one, as a stream to standard output
+    Send(replication::SendArgs),
+    /// Read a stream from standard input, and make its snapshot and its files the volume's
+    Receive(replication::ReceiveArgs),
 }
 
 fn main() -> ExitCode {
@@ -97,6 +102,8 @@ fn main() -> ExitCode {
         Command::Ls(args) => maintenance::list::run(&args),
         Command::Backup(args) => maintenance::backup::run(&args),
         Command::Restore(args) => maintenance::restore::run(&args).map(done),
+        Command::Send(args) => replication::send(&args).map(done),
+        Command::Receive(args) => replication::receive(&args).map(done),
     };
     cli::conclude("zonal", 1, result)
 }

@@ -3,6 +3,7 @@
 
 mod hollow;
 mod latency;
+mod replication;
 mod sizes;
 
 use std::path::Path;
@@ -35,6 +36,10 @@ fn main() -> Result<()> {
     if wanted("recovery") {
         sizes::recovery(&image, 1 << 40)?;
         sizes::recovery(&image, 10 << 40)?;
+    }
+    if wanted("replication") {
+        replication::files(&image, 100_000)?;
+        replication::files(&image, 1_000_000)?;
     }
     if wanted("pmem") {
         latency::pmem_append()?;

@@ -10,7 +10,7 @@ use zonal::{FileKind, Ino, Volume, check};
 use crate::{GIB, create, format, heap, hollow, open, timed};
 
 /// Makes files of 100 bytes: a tenth of them in one directory, and the rest in thousands.
-fn populate(volume: &Volume, count: u64) -> Result<()> {
+pub fn populate(volume: &Volume, count: u64) -> Result<()> {
     let mut directory = Ino::ROOT;
     for number in 0..count {
         if number >= count / 10 && number % 1000 == 0 {
