@@ -93,6 +93,10 @@ impl File {
     /// Reads from `offset` on, and returns the count, which is short only at the file's end.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         self.trace(Use::Read { offset, length: buffer.len() as u64 });
+        if offset == 0 {
+            let thread = nix::unistd::gettid().as_raw() as u32;
+            self.shared.open.volume.began_reading(self.ino(), thread);
+        }
         let read = |offset, buffer: &mut [u8]| match self.cached_reader() {
             Some(reader) => reader.read(offset, buffer),
             None => self.shared.open.volume.read(self.ino(), offset, buffer),

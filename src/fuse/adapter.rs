@@ -186,6 +186,7 @@ impl Filesystem for Adapter {
         );
         if let Ok(attr) = &attr {
             self.hints.opened(attr.ino, Some((ino(parent), name)));
+            self.tripwires.created(attr.ino);
         }
         self.reply_created(reply, &caller, flags, TTL, attr);
     }
@@ -287,6 +288,9 @@ impl Filesystem for Adapter {
             && let Err(error) = self.reserve_for_mapping(ino(node), offset, size.into())
         {
             return reply.error(error.into());
+        }
+        if offset == 0 {
+            self.tripwires.start_read(&self.volume, ino(node), request.pid());
         }
         match self.volume.read_bytes(ino(node), offset, size as usize) {
             _ if self.stale_files.is_stale(ino(node)) => reply.error(Errno::ESTALE),

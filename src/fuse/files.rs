@@ -94,6 +94,7 @@ impl Server {
             self.space.observe();
             if !self.handles.has_writers(ino) {
                 self.hints.closed(ino);
+                self.tripwires.closed(&self.volume, ino);
                 self.last_writer_closed(ino);
             }
         }
@@ -271,6 +272,7 @@ impl Server {
             return reply.ok();
         }
         self.early_commit.synced(ino);
+        self.tripwires.synced(ino);
         match self.space.fsync(ino, caller, handle.synced) {
             Fsync::Commit => self.syncs.answer(&self.volume, &self.meter, reply),
             Fsync::Skip => reply.ok(),

@@ -30,6 +30,7 @@ mod space;
 mod stale_files;
 mod startup;
 mod syncs;
+mod tripwires;
 mod waking;
 mod xattrs;
 

@@ -62,6 +62,14 @@ impl PageCache {
         let _ = self.notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name));
     }
 
+    /// Makes the kernel forget a file's first page, unless that could be dirty. It would wait for a
+    /// read of the page that is under way, so it is only for pages that were read or written before.
+    pub fn drop_first_page(&self, ino: Ino) {
+        if !self.handles.has_writers(ino) {
+            let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, BLOCK_BYTES as i64);
+        }
+    }
+
     /// The last resort for a file that no visitor can open. It writes back a page at a time, sends
     /// no times, and keeps a daemon that is killed meanwhile from exiting.
     fn write_back_and_drop(&self, ino: Ino, from: u64) {

@@ -13,6 +13,7 @@ use super::seek::Seeks;
 use super::space::Space;
 use super::stale_files::StaleFiles;
 use super::syncs::Syncs;
+use super::tripwires::Tripwires;
 use super::waking::Linger;
 use crate::control::meter::{Activity, Meter};
 use crate::control::{CurrentOptions, Host, Replaced, SyncOptions, Work};
@@ -38,6 +39,7 @@ pub struct Server {
     pub seeks: Seeks,
     pub hints: Hints,
     pub stale_files: StaleFiles,
+    pub tripwires: Tripwires,
     pub syncs: Syncs,
     pub early_commit: EarlyCommit,
     pub linger: Linger,

@@ -20,6 +20,7 @@ use super::seek::Seeks;
 use super::server::Server;
 use super::space::Space;
 use super::startup::Startup;
+use super::tripwires::Tripwires;
 use super::waking::{self, Linger};
 use crate::error::{Error, Result};
 use crate::volume::Volume;
@@ -86,6 +87,7 @@ impl Mounted {
             space: Space::start((volume.clone(), handles.clone(), cache.clone()), &id, options)?,
             seeks: Seeks::start(volume.clone(), cache.clone())?,
             hints: Hints::new(&volume, &cache.mount),
+            tripwires: Tripwires::new(&volume, &cache),
             linger: Linger::new(watched),
             options: options.clone(),
             stale_files: Default::default(),

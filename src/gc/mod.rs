@@ -7,6 +7,7 @@
 mod batch;
 mod lead;
 mod read_ahead;
+mod stability;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use self::batch::is_unchanged;
 pub use self::lead::Lead;
 use self::read_ahead::WINDOW;
 pub use self::read_ahead::{READ_AHEAD_THREADS, ReadAhead};
+use self::stability::Stability;
 use crate::device::queue::Queue;
 use crate::error::Result;
 use crate::meta::lock::{StoreGuard, StoreLock};
@@ -151,7 +153,7 @@ impl Collector {
     }
 
     /// Releases the lock before it goes through the zones.
-    fn pick(&mut self, store: StoreGuard<'_>) -> Option<ZoneView> {
+    fn pick(&mut self, mut store: StoreGuard<'_>) -> Option<ZoneView> {
         let zones = store.zones();
         // A zone that lacks its summary takes memory and checkpoint room for as long as it stays.
         if let Some(id) = zones.stranded().find(|&id| zones[id].health == Health::Good) {
@@ -159,12 +161,17 @@ impl Collector {
         }
         let is_cornered = store.room().spare(0) + zones.dead_zones() as i64 <= GC_FLOOR;
         let (pages, now, zones) = (zones.layout.pages(), store.now(), FrozenZones::of(zones));
+        let stability = Stability::learned(&mut store);
         drop(store);
-        let views: Vec<_> = zones.collectable().filter(|zone| zone.live < zone.blocks).collect();
+        let mut views: Vec<_> =
+            zones.collectable().filter(|zone| zone.live < zone.blocks).collect();
         if is_cornered {
             // A crash wastes the room that uncommitted copies took. With only the last spare zone
             // left to copy into, GC takes the victim that needs the least of it.
             return views.into_iter().min_by_key(|zone| zone.live);
+        }
+        if let Some(stability) = stability {
+            stability.judge(&mut views, &zones);
         }
         let victim = self.choose(&views, now)?;
         if self.read_ahead.has_threads() {

@@ -307,12 +307,15 @@ impl Metadata {
         if self.tree.history.predates_a_snapshot(ino) {
             self.publisher.withdraw(ino);
             let gets_data = extent.is_some_and(|extent| extent.place != Place::Reserved);
+            // What the snapshot takes over no longer dies as its file would.
+            self.tree.extents(ino, range.clone()).for_each(|old| self.zones.remove_contents(&old));
             keeping::keep_blocks(
                 (&mut self.tree, &mut self.damage),
                 ino,
                 range.clone(),
                 gets_data,
             )?;
+            self.tree.extents(ino, range.clone()).for_each(|old| self.zones.add_contents(&old));
         }
         self.replace(ino, range, extent)
     }
@@ -320,6 +323,7 @@ impl Metadata {
     /// Maps an extent or makes a hole, and frees what the live file had there.
     fn replace(&mut self, ino: Ino, range: Range<u64>, extent: Option<Extent>) -> Result<()> {
         self.publisher.withdraw(ino);
+        extent.iter().for_each(|extent| self.zones.add_contents(extent));
         self.tree.remap(ino, range, extent, |old| {
             self.damage.clear(ino, old.start..old.end());
             free(&mut self.zones, &mut self.damage, self.when, ino, old);
@@ -385,6 +389,7 @@ impl Metadata {
 
 /// Stops counting an extent that its file no longer maps.
 fn free(zones: &mut ZoneTable, damage: &mut Damage, when: When, ino: Ino, extent: Extent) {
+    zones.remove_contents(&extent);
     match extent.place {
         Place::Zone(at) => zones.remove_live(at.zone, extent.blocks, when),
         Place::Lost => damage.remove_blocks(ino, extent.blocks.into()),

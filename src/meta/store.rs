@@ -110,6 +110,11 @@ impl Store {
         &mut *self.allocator.placement
     }
 
+    /// Tells placement that the thread with this id has read the start of a file.
+    pub fn began_reading(&mut self, ino: Ino, thread: u32) {
+        self.placer().report_reading(ino, thread);
+    }
+
     /// The work that would keep free zones on each device, if there is any.
     pub fn upkeep(&self) -> Option<Upkeep> {
         self.allocator.router.upkeep(&self.room())

@@ -1,9 +1,11 @@
 //! Where data goes and which zone is collected next. Policies are pure: they do no I/O and see
 //! only the logical clock, so the mount and the lab run the same code.
 
+mod contents;
 pub mod placement;
 pub mod victim;
 
+pub use self::contents::Contents;
 use crate::units::{Clock, ZoneId};
 
 /// A group of data that is expected to die together. Each class fills its own zone; where the
@@ -48,6 +50,9 @@ pub struct ZoneView {
     /// The mean of [`placement::Placed::update_estimate`] over the zone's blocks.
     pub update_estimate: f64,
     pub resets: u32,
+    /// How stable the live data is, if placement has learned that: the age, in blocks written, that
+    /// a zone of overwritten data would have if it were as stable. See [`placement::Outlook`].
+    pub stability: Option<f32>,
 }
 
 impl ZoneView {

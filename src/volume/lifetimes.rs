@@ -26,14 +26,33 @@ impl Volume {
         Ok(())
     }
 
+    /// Notes that the thread with this id has read the start of a file. The files that it goes on
+    /// to create are expected to live as long as that one.
+    #[doc(hidden)]
+    pub fn began_reading(&self, ino: Ino, thread: u32) {
+        // A mount gives 0 for every thread outside its PID namespace.
+        if thread != 0 {
+            self.core.recent_reads.add(thread, ino);
+        }
+    }
+
+    /// Tells placement what a thread has been reading, just before it creates a file.
+    pub(super) fn report_reads(&self, store: &mut Transaction<'_>, thread: u32) {
+        for ino in self.core.recent_reads.take(thread) {
+            store.began_reading(ino, thread);
+        }
+    }
+
     /// Tells placement that the thread with this id has removed a file.
     #[doc(hidden)]
     pub fn removed_by(&self, thread: u32) {
+        self.core.recent_reads.take(thread);
         self.core.store.lock().placement().removed_by(thread);
         self.core.trace_remover(thread);
     }
 
-    /// Whether placement makes use of hints, or a recording that may be replayed with one that does.
+    /// Whether placement makes use of hints and reads, or a recording may be replayed with one that
+    /// does.
     pub(crate) fn learns_lifetimes(&self) -> bool {
         self.core.tracer.get().is_some() || self.core.store.lock().placement().learned().is_some()
     }

@@ -44,6 +44,7 @@ mod overflow;
 mod read;
 mod receive;
 mod recent;
+mod recent_reads;
 mod rename;
 mod reshape;
 mod rollback;
@@ -140,6 +141,7 @@ struct Core {
     store: Arc<StoreLock>,
     /// How often each inode is held. An inode that loses its last name stays while it is.
     holds: hold_counts::HoldCounts,
+    recent_reads: recent_reads::RecentReads,
     memory_warning: memory::LimitWarning,
     checkpoint_bell: bell::Bell,
     device_threads: two_devices::DeviceThreads,

@@ -130,6 +130,7 @@ impl Volume {
             Ok(Need::named(bytes + inherited.cost()))
         })?;
         let now = Timestamp::now();
+        self.report_reads(&mut store, new.thread.0);
         let ino = make_inode(&mut store, directory, name, new, inherited, now)?;
         add_name(&mut store, directory, name, ino, now);
         self.core.trace_new(ino, (directory, name), new.kind, new.thread);
@@ -147,6 +148,7 @@ impl Volume {
             inherited = new.inherit(&store.namespace(), directory)?;
             Ok(Need::named(cost::INODE + inherited.cost()))
         })?;
+        self.report_reads(&mut store, new.thread.0);
         let ino = make_inode(&mut store, directory, &[], new, inherited, Timestamp::now())?;
         self.core.holds.add(ino);
         self.core.trace_new(ino, (directory, &[]), new.kind, new.thread);

@@ -177,6 +177,7 @@ impl Volume {
             committer,
             store,
             holds: Default::default(),
+            recent_reads: Default::default(),
             memory_warning: Default::default(),
             checkpoint_bell: Default::default(),
             device_threads: Default::default(),

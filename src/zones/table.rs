@@ -15,10 +15,15 @@ use super::leases::{Leases, OwnerSource};
 use crate::device::{Condition, Tier, ZoneReport};
 use crate::error::{Error, Result, ensure_sound};
 use crate::format::anchor;
-use crate::format::op::{Owner, ZoneRecord, ZoneState};
+use crate::format::op::{Extent, Owner, ZoneRecord, ZoneState};
 use crate::format::summary::ZoneLayout;
-use crate::policy::{Class, ZoneView};
+use crate::policy::{Class, Contents, Stamp, ZoneView};
 use crate::units::{BlockAddr, Clock, Lsn, ZoneId};
+
+/// What an extent remembers for the policy.
+pub fn stamp(extent: &Extent) -> Stamp {
+    Stamp { written: extent.written, state: extent.state }
+}
 
 /// How often metadata may use one zone while others have never been used.
 const METADATA_REUSES: u32 = 8;
@@ -72,13 +77,26 @@ pub struct Zone {
     pub sealed: Clock,
     pub last_death: Clock,
     pub update_estimate: f64,
+    /// What files map, and not what only snapshots keep. It is counted again at each mount.
+    pub contents: Contents,
 }
 
 impl Zone {
     pub(super) fn view(&self, id: ZoneId, layout: ZoneLayout) -> ZoneView {
         let Zone { class, live, opened, sealed, last_death, update_estimate, resets, .. } = *self;
         let (blocks, last_death) = (layout.data_blocks, last_death.max(sealed));
-        ZoneView { id, class, blocks, live, opened, sealed, last_death, update_estimate, resets }
+        ZoneView {
+            id,
+            class,
+            blocks,
+            live,
+            opened,
+            sealed,
+            last_death,
+            update_estimate,
+            resets,
+            stability: None,
+        }
     }
 }
 
@@ -423,10 +441,26 @@ impl ZoneTable {
         Ok(())
     }
 
+    /// Adds an extent that a file has begun to map to its zone's [`Zone::contents`].
+    pub fn add_contents(&mut self, extent: &Extent) {
+        if let Some(at) = extent.address() {
+            self.zones[at.zone.index()].contents.add(stamp(extent), extent.blocks);
+        }
+    }
+
+    pub fn remove_contents(&mut self, extent: &Extent) {
+        if let Some(at) = extent.address() {
+            self.zones[at.zone.index()].contents.remove(stamp(extent), extent.blocks);
+        }
+    }
+
     /// Counts blocks that [`ZoneTable::add_live`] counted, and that are no longer mapped.
     pub fn remove_live(&mut self, id: ZoneId, blocks: u32, when: When) {
         let zone = &mut self.zones[id.index()];
         zone.live -= blocks;
+        if zone.live == 0 {
+            zone.contents = Contents::default();
+        }
         zone.last_death = when.now;
         self.live_blocks -= u64::from(blocks);
         self.count_sealed(id, |sealed| sealed.live -= u64::from(blocks));

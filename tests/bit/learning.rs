@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use zonal::policy::placement::{
     self, FileTraits, KindReport, MAX_SAVED_BYTES, NewFile, Placement, Run, Setup, Stored,
 };
-use zonal::policy::{Class, Stamp, ZoneView};
+use zonal::policy::{Class, Contents, Stamp, ZoneView, victim};
 use zonal::units::{BLOCK_BYTES, Clock, Ino, ZoneId};
 
 const ZONE: u32 = 256;
@@ -188,6 +188,40 @@ fn a_new_directory_starts_from_what_files_like_its_own_did() {
 }
 
 #[test]
+fn cbe_waits_for_files_that_are_about_to_die() {
+    let (mut volume, mut writers) = (Volume::new(), [Writer::new("{}.dat", 1536)]);
+    volume.play(&mut writers, 4.0);
+    let (now, files) = (volume.now, &writers[0].files);
+    let outlook = volume.policy.outlook(now).unwrap();
+    let zone_of = |(_, file): &(Run, Stored)| {
+        let mut contents = Contents::default();
+        contents.add(file.stamp, ZONE / 2);
+        let zone = ZoneView {
+            id: ZoneId(0),
+            class: file.class,
+            blocks: ZONE,
+            live: ZONE / 2,
+            opened: file.stamp.written,
+            sealed: file.stamp.written,
+            last_death: now,
+            update_estimate: 0.0,
+            resets: 0,
+            stability: None,
+        };
+        (zone, contents)
+    };
+    let (oldest, young) = (zone_of(&files[0]), zone_of(&files[1400]));
+    let pick = |zones: [ZoneView; 2]| victim::by_name("cbe").unwrap().pick(&zones, now, 0.2);
+    let judged = |(zone, contents): &(ZoneView, Contents), doomed| ZoneView {
+        stability: outlook.stability(zone, contents, doomed),
+        ..*zone
+    };
+    assert_eq!(pick([oldest.0, young.0]), Some(0), "by age alone");
+    assert_eq!(pick([judged(&oldest, 0), judged(&young, 0)]), Some(1));
+    assert_eq!(pick([judged(&young, FILE_BLOCKS), judged(&young, 0)]), Some(1));
+}
+
+#[test]
 fn a_million_distinct_names_take_bounded_room_and_push_out_no_busy_kind() {
     let (mut volume, mut writers) = (Volume::new(), brief_and_lasting());
     let (mut rng, mut noise) = (fastrand::Rng::with_seed(1), Writer::new("", 100));
@@ -236,6 +270,7 @@ fn any_saved_bytes_and_any_stamp_give_a_valid_class() {
                 last_death: now,
                 update_estimate: 0.0,
                 resets: 0,
+                stability: None,
             };
             policy.collecting(&victim, now);
             let replaced = rng.bool().then_some(Stored { stamp, class });

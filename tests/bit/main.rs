@@ -4,5 +4,6 @@
 pub mod common;
 mod lab;
 mod learning;
+mod merging;
 mod mount;
 mod volume;

@@ -49,6 +49,7 @@ fn copies_have_the_last_class_to_themselves() {
         last_death: then,
         update_estimate: 0.0,
         resets: 0,
+        stability: None,
     };
     for (name, classes) in NAMES.into_iter().zip([3, 6, 6]) {
         let mut device = Device::new(name);

@@ -13,7 +13,7 @@ fn clock() -> impl Strategy<Value = Clock> {
 prop_compose! {
     fn zone()(class in prop_oneof![0..8u8, any::<u8>()], blocks in 1..1u32 << 20, live in 0.0..1.0, opened in clock(), sealed in clock(), update_estimate in prop_oneof![Just(0.0), 0.0..1e15]) -> ZoneView {
         let live = (f64::from(blocks) * live) as u32;
-        ZoneView { id: ZoneId(0), class: Class(class), blocks, live, opened, sealed, last_death: sealed, update_estimate, resets: 0 }
+        ZoneView { id: ZoneId(0), class: Class(class), blocks, live, opened, sealed, last_death: sealed, update_estimate, resets: 0, stability: None }
     }
 }
 

@@ -36,6 +36,7 @@ fn zone(class: u8, live: u32, age: u64) -> ZoneView {
         last_death: then,
         update_estimate: 0.0,
         resets: 0,
+        stability: None,
     }
 }
 

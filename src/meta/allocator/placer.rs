@@ -20,7 +20,7 @@ use crate::policy::{Class, Stamp, ZoneView};
 use crate::units::{BLOCK_BYTES, BlockAddr, Ino, SnapshotId, ZoneId};
 use crate::zones::budget::GC_FLOOR;
 use crate::zones::streams::Streams;
-use crate::zones::table::{Health, Role};
+use crate::zones::table::{Health, Role, stamp};
 
 /// Who appends, which decides when a class that has no zone may open one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -193,6 +193,14 @@ impl Placer<'_> {
         for (extent, stored) in stored(self.metadata, ino, range) {
             let run = run(self.metadata, ino, extent.start..extent.end());
             self.allocator.placement.deleted(&run, stored);
+        }
+    }
+
+    /// Tells the policy that a thread has read the start of a file, if that is in a zone.
+    pub fn report_reading(&mut self, ino: Ino, thread: u32) {
+        if let Some((extent, stored)) = stored(self.metadata, ino, 0..1).next() {
+            let run = run(self.metadata, ino, extent.start..extent.end());
+            self.allocator.placement.began_reading(thread, &run, stored.stamp);
         }
     }
 
@@ -410,10 +418,6 @@ impl Placer<'_> {
         }
         Ok(())
     }
-}
-
-fn stamp(extent: &Extent) -> Stamp {
-    Stamp { written: extent.written, state: extent.state }
 }
 
 /// What the policy knows of an extent, if it is in a zone.

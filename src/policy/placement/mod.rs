@@ -11,6 +11,7 @@ mod multilog;
 mod multiqueue;
 mod names;
 mod nosep;
+mod outlook;
 mod requests;
 mod saved;
 mod sepbit;
@@ -22,6 +23,7 @@ mod warcip;
 
 pub use self::learned::{ClassReport, KindReport, Learned};
 pub use self::names::{NAMES, by_name};
+pub use self::outlook::{DeathRates, Outlook};
 use super::{Class, Stamp, ZoneView};
 use crate::units::{Clock, Ino};
 
@@ -146,6 +148,15 @@ pub trait Placement: Send {
 
     /// Called when the thread with this id removes a file.
     fn removed_by(&mut self, _thread: u32) {}
+
+    /// Called before the thread with this id creates a file, for each file whose start it has read
+    /// since it last created or removed one. `start` is that file's first run.
+    fn began_reading(&mut self, _thread: u32, _start: &Run, _stamp: Stamp) {}
+
+    /// What the policy expects of the files that are stored, if it has learned anything of that.
+    fn outlook(&mut self, _now: Clock) -> Option<Outlook> {
+        None
+    }
 
     /// What the policy has learned about kinds of files, if it learns any.
     fn learned(&self) -> Option<Learned> {

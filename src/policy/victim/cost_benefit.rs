@@ -8,6 +8,8 @@ pub enum CostBenefit {
     Age,
     /// As in the SepBIT authors' simulator.
     RootOfAge,
+    /// The age, unless the zone has a [`ZoneView::stability`].
+    Stability,
 }
 
 impl CostBenefit {
@@ -19,6 +21,7 @@ impl CostBenefit {
         let weight = match self {
             CostBenefit::Age => age,
             CostBenefit::RootOfAge => age.sqrt(),
+            CostBenefit::Stability => zone.stability.map_or(age, f64::from),
         };
         f64::from(zone.blocks.saturating_sub(zone.live)) / f64::from(zone.live) * weight
     }

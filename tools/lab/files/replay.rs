@@ -188,6 +188,9 @@ impl<'a> Player<'a> {
         let volume = &self.volume;
         match event {
             Event::Store(span) => self.store(span)?,
+            Event::Read(Span { file, offset: 0, .. }) => {
+                volume.began_reading(self.ino(file), thread);
+            }
             // Placement learns nothing from these.
             Event::Read(_) | Event::Open(_) | Event::Close(_) => {}
             Event::Thread(name) => drop(self.thread_names.insert(thread, name)),

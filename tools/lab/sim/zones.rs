@@ -92,6 +92,7 @@ impl Zones {
             last_death: now,
             update_estimate: 0.0,
             resets,
+            stability: None,
         };
         match self.zones.get_mut(id.index()) {
             Some(zone) => {

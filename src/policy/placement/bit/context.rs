@@ -22,30 +22,84 @@ pub struct Origin {
     pub kind: u32,
     /// The file's write-life hint, below 8.
     pub hint: u8,
-    /// On a logarithmic scale below 8: how many files its thread had made since it removed one.
-    pub burst: u8,
-    /// On a logarithmic scale below 32: how much was preallocated for the file.
-    pub reserved: u8,
+    pub making: Making,
+}
+
+/// How a file was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Making {
+    /// By a thread that was not seen to read other files.
+    Afresh {
+        /// On a logarithmic scale below 5: how many files the thread had made since it removed one.
+        burst: u8,
+        /// On a logarithmic scale below 32: how much was preallocated for the file.
+        reserved: u8,
+    },
+    /// From other files, whose life it inherits. That is a logarithm below [`Making::LIVES`].
+    Derived { life: u8 },
+}
+
+impl Making {
+    /// How many of a byte's values, at its top, stand for inherited lives.
+    const LIVES: u8 = 96;
+    const FIRST_LIFE: u8 = 0u8.wrapping_sub(Self::LIVES);
+    /// The steps to a doubling of an inherited life, and the life in turns at step 0.
+    const LIFE_STEPS: u8 = 6;
+    const SHORTEST_LIFE: f64 = 1.0 / 1024.0;
+    /// Lives below this step, 1/32 of a turn, share a life table.
+    const BRIEF: u8 = 5 * Self::LIFE_STEPS;
+
+    pub fn derived(life: f64) -> Making {
+        let steps = (life / Self::SHORTEST_LIFE).log2() * f64::from(Self::LIFE_STEPS);
+        Making::Derived { life: (steps.round() as u8).min(Self::LIVES - 1) }
+    }
+
+    /// The life that the file has inherited, in turns.
+    pub fn inherited(self) -> Option<f64> {
+        let Making::Derived { life } = self else { return None };
+        Some(Self::SHORTEST_LIFE * (f64::from(life) / f64::from(Self::LIFE_STEPS)).exp2())
+    }
+
+    fn pack(self) -> u8 {
+        match self {
+            Making::Afresh { burst, reserved } => burst.min(4) << 5 | reserved & 31,
+            Making::Derived { life } => Self::FIRST_LIFE + life.min(Self::LIVES - 1),
+        }
+    }
+
+    fn unpack(byte: u8) -> Making {
+        match byte.checked_sub(Self::FIRST_LIFE) {
+            Some(life) => Making::Derived { life },
+            None => Making::Afresh { burst: byte >> 5, reserved: byte & 31 },
+        }
+    }
 }
 
 pub const KIND_BITS: u32 = 20;
 
 impl Origin {
     pub fn pack(self) -> u32 {
-        let manner = u32::from(self.hint & 7) << 8 | u32::from(self.burst & 7) << 5;
-        (manner | u32::from(self.reserved & 31)) << KIND_BITS | self.kind
+        (u32::from(self.hint & 7) << 8 | u32::from(self.making.pack())) << KIND_BITS | self.kind
     }
 
     pub fn unpack(bits: u32) -> Origin {
         let (kind, manner) = (bits % (1 << KIND_BITS), bits >> KIND_BITS);
-        let [hint, burst, reserved] = [manner >> 8 & 7, manner >> 5 & 7, manner & 31];
-        Origin { kind, hint: hint as u8, burst: burst as u8, reserved: reserved as u8 }
+        Origin { kind, hint: (manner >> 8 & 7) as u8, making: Making::unpack(manner as u8) }
     }
 
-    /// A hint predicts better than `burst` and `reserved` do, so it replaces them.
-    pub fn hinted(self, hint: u8) -> Origin {
+    /// The origin of the data in a file that has this origin and that hint. The file keeps its
+    /// inherited life exactly, to pass it on, and its data only to the nearest doubling.
+    pub fn of_data(self, hint: u8) -> Origin {
         // RWH_WRITE_LIFE_SHORT to RWH_WRITE_LIFE_EXTREME. The lower values say nothing.
-        if (2..=5).contains(&hint) { Origin { hint, burst: 0, reserved: 0, ..self } } else { self }
+        let hint = if (2..=5).contains(&hint) { hint } else { 0 };
+        let making = match self.making {
+            Making::Derived { life } => {
+                let steps = Making::LIFE_STEPS;
+                Making::Derived { life: life.max(Making::BRIEF) / steps * steps + steps / 2 }
+            }
+            afresh => afresh,
+        };
+        Origin { hint, making, ..self }
     }
 }
 

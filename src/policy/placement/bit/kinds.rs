@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-use super::context::{KIND_BITS, Origin};
+use super::context::{KIND_BITS, Making, Origin};
 use crate::policy::placement::NewFile;
 use crate::units::{Clock, Ino};
 
@@ -69,7 +69,7 @@ impl Kinds {
     pub fn created(&mut self, file: &NewFile<'_>) -> Origin {
         let made = if file.thread == 0 { 1 } else { self.bursts.add(file.thread) };
         let burst = [3, 8, 23, 64].iter().filter(|&&bound| made >= bound).count() as u8;
-        Origin { kind: self.kind_of(file), hint: 0, burst, reserved: 0 }
+        Origin { kind: self.kind_of(file), hint: 0, making: Making::Afresh { burst, reserved: 0 } }
     }
 
     pub fn removed_by(&mut self, thread: u32) {

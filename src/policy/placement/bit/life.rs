@@ -31,11 +31,13 @@ impl Cohort {
     }
 }
 
-/// What a table has seen since it was made. It is only for reports, and no prediction uses it.
+/// What a table has seen since it was made.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Totals {
     pub written: f64,
     pub dead: f64,
+    /// How many of the dead blocks were overwritten, and not removed.
+    pub overwritten: f64,
     /// The sum of the dead blocks' lifespans.
     pub lifespans: f64,
 }
@@ -49,6 +51,8 @@ pub struct LifeTable {
     /// Oldest first. Their number grows with the logarithm of the oldest one's age.
     cohorts: Vec<Cohort>,
     updated: f64,
+    /// When data of this group was last written, copied or removed.
+    pub used: f64,
     /// The deaths since `updated`. They wait there until the survivors have been counted too.
     #[serde(skip)]
     recent: Evidence,
@@ -68,19 +72,32 @@ impl LifeTable {
             totals: Totals::default(),
             cohorts: Vec::new(),
             updated: now,
+            used: now,
             recent: Evidence::default(),
             rates: None,
             waits: [None; BINS],
         }
     }
 
-    /// About when the table was last used.
-    pub fn updated(&self) -> f64 {
-        self.updated
+    pub fn has_living(&self) -> bool {
+        self.cohorts.iter().any(|cohort| cohort.blocks > 0)
+    }
+
+    /// Whether no more of the data has been overwritten than removed.
+    pub fn dies_by_removal(&self) -> bool {
+        2.0 * self.totals.overwritten <= self.totals.dead
+    }
+
+    pub fn rates(&mut self, now: f64) -> &Rates {
+        if now - self.updated >= PERIOD {
+            self.update(now);
+        }
+        self.rates.get_or_insert_with(|| self.evidence.rates(self.guess))
     }
 
     pub fn is_sane(&self) -> bool {
-        let times = self.cohorts.iter().map(Cohort::born).chain([self.guess, self.updated]);
+        let times =
+            self.cohorts.iter().map(Cohort::born).chain([self.guess, self.updated, self.used]);
         self.guess > 0.0 && self.evidence.is_sane() && times.into_iter().all(f64::is_finite)
     }
 
@@ -134,6 +151,7 @@ impl LifeTable {
     }
 
     fn tick(&mut self, now: f64) {
+        self.used = now;
         if now - self.updated >= PERIOD {
             self.update(now);
         }

@@ -5,12 +5,15 @@
 //! 3. The table predicts how long a zone of such data would wait for GC. A user's write asks at age
 //!    zero, and GC at the data's age.
 //! 4. The [`Scale`] gives data with like waits the same class.
+//! 5. The same tables tell GC how fast the files in each zone are dying: see [`forecast`].
 //!
 //! Time is measured in *turns*: in one turn users write as much as the device holds.
 
 mod context;
+mod forecast;
 mod kinds;
 mod life;
+mod lineage;
 mod locality;
 mod predictor;
 mod report;
@@ -18,11 +21,11 @@ mod saving;
 mod scale;
 mod survival;
 
-use self::context::{Context, History, Origin};
+use self::context::{Context, History, Making, Origin};
 use self::locality::Regions;
 pub use self::predictor::Bit;
 use self::predictor::SCORE_BOUNDS;
-use super::{Learned, NewFile, Placed, Placement, Run, Stored};
+use super::{Learned, NewFile, Outlook, Placed, Placement, Run, Stored};
 use crate::policy::{Class, Stamp, ZoneView};
 use crate::units::Clock;
 
@@ -41,7 +44,7 @@ impl Placement for Bit {
         self.now = now;
         let continuation = self.sweeps.follow(run);
         let context = match replaced {
-            None => Context::New(Origin::unpack(run.file.kind).hinted(run.file.hint)),
+            None => Context::New(Origin::unpack(run.file.kind).of_data(run.file.hint)),
             Some(old) if continuation.completes => Context::unpack(old.stamp.state),
             Some(Stored { stamp, .. }) => {
                 let lifespan = (now - self.turns(stamp.written)).max(0.0);
@@ -49,8 +52,8 @@ impl Placement for Bit {
                 Context::Overwrite(History::after(Context::unpack(stamp.state), lifespan, region))
             }
         };
-        if let Some(old) = replaced {
-            self.deleted(run, old);
+        if let Some(table) = replaced.and_then(|old| self.record_death(run, old)) {
+            table.totals.overwritten += f64::from(run.blocks);
         }
         self.table(context).born(run.blocks, now);
 
@@ -85,12 +88,7 @@ impl Placement for Bit {
     }
 
     fn deleted(&mut self, run: &Run, stored: Stored) {
-        self.now = self.turns(run.now);
-        let born = self.turns(stored.stamp.written);
-        let group = Context::unpack(stored.stamp.state).group();
-        if let Some(table) = self.tables.get_mut(&group.pack()) {
-            table.died(run.blocks, born, self.now);
-        }
+        self.record_death(run, stored);
     }
 
     fn idle_neighbours(&self, class: Class) -> Vec<Class> {
@@ -101,16 +99,33 @@ impl Placement for Bit {
     }
 
     fn created(&mut self, file: &NewFile<'_>) -> u32 {
-        self.kinds.created(file).pack()
+        let origin = self.kinds.created(file);
+        let making = self.lineage.inheritance(file.thread).map_or(origin.making, Making::derived);
+        Origin { making, ..origin }.pack()
+    }
+
+    fn began_reading(&mut self, thread: u32, start: &Run, stamp: Stamp) {
+        let now = self.turns(start.now);
+        let age = (now - self.turns(stamp.written)).max(0.0);
+        let inherited = Origin::unpack(start.file.kind).making.inherited();
+        self.lineage.began_reading(thread, start.ino, age, inherited, now);
+    }
+
+    fn outlook(&mut self, now: Clock) -> Option<Outlook> {
+        forecast::outlook(self, now)
     }
 
     fn preallocated(&mut self, kind: u32, blocks: u64) -> u32 {
-        let reserved = (u64::BITS - blocks.leading_zeros()).min(31) as u8;
-        Origin { reserved, ..Origin::unpack(kind) }.pack()
+        let mut origin = Origin::unpack(kind);
+        if let Making::Afresh { reserved, .. } = &mut origin.making {
+            *reserved = (u64::BITS - blocks.leading_zeros()).min(31) as u8;
+        }
+        origin.pack()
     }
 
     fn removed_by(&mut self, thread: u32) {
         self.kinds.removed_by(thread);
+        self.lineage.removed_by(thread);
     }
 
     fn learned(&self) -> Option<Learned> {

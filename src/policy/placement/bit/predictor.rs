@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Origin};
+use super::context::{Context, Making, Origin};
 use super::kinds::Kinds;
 use super::life::LifeTable;
+use super::lineage::Lineage;
 use super::locality::{Regions, Sweeps};
 use super::scale::Scale;
 use super::survival;
 use crate::policy::Class;
-use crate::policy::placement::{Run, Setup};
+use crate::policy::placement::{Run, Setup, Stored};
 use crate::units::Clock;
 
 const MAX_CLASSES: u8 = 10;
@@ -32,6 +33,7 @@ pub struct Bit {
     /// The Cost-Benefit score that GC's victims typically have.
     pub typical_victim_score: f64,
     pub kinds: Kinds,
+    pub lineage: Lineage,
     pub regions: Regions,
     pub sweeps: Sweeps,
     /// By packed group of contexts.
@@ -51,6 +53,7 @@ impl Bit {
             now: 0.0,
             typical_victim_score: 0.25,
             kinds: Kinds::new(),
+            lineage: Lineage::default(),
             regions: Regions::new(setup.device_blocks),
             sweeps: Sweeps::new(),
             tables: BTreeMap::new(),
@@ -80,8 +83,7 @@ impl Bit {
         let key = context.group().pack();
         if !self.tables.contains_key(&key) {
             if self.tables.len() >= MAX_TABLES {
-                let idlest =
-                    self.tables.iter().min_by(|a, b| a.1.updated().total_cmp(&b.1.updated()));
+                let idlest = self.tables.iter().min_by(|a, b| a.1.used.total_cmp(&b.1.used));
                 let idlest = idlest.map(|(key, _)| *key);
                 self.tables.retain(|key, _| Some(*key) != idlest);
             }
@@ -90,21 +92,35 @@ impl Bit {
         self.tables.get_mut(&key).expect("the table was just made")
     }
 
+    /// Tells the table of data that has died, and returns that table if there is one.
+    pub fn record_death(&mut self, run: &Run, stored: Stored) -> Option<&mut LifeTable> {
+        self.now = self.turns(run.now);
+        let born = self.turns(stored.stamp.written);
+        let table = self.tables.get_mut(&Context::unpack(stored.stamp.state).group().pack())?;
+        table.died(run.blocks, born, self.now);
+        Some(table)
+    }
+
     /// The life to expect in a context that has no table yet.
     fn guess(&self, context: Context) -> f64 {
         let origin = match context {
             Context::Overwrite(history) => return history.mean_interval(),
             Context::New(origin) => origin,
         };
+        let reserved = match origin.making {
+            Making::Afresh { reserved, .. } => reserved,
+            derived => return derived.inherited().unwrap_or(UNKNOWN_LIFE),
+        };
         if origin.hint > 0 {
             // From 1/32 of a turn for RWH_WRITE_LIFE_SHORT to 2 for RWH_WRITE_LIFE_EXTREME.
             return 2.0 * 4f64.powi(i32::from(origin.hint) - 5);
         }
         let parent = self.kinds.known.get(&origin.kind).and_then(|kind| kind.parent);
-        let relatives = [Origin { burst: 0, ..origin }].into_iter().chain(
+        let first_of_burst = Origin { making: Making::Afresh { burst: 0, reserved }, ..origin };
+        let relatives = [first_of_burst].into_iter().chain(
             parent
                 .into_iter()
-                .flat_map(|kind| [Origin { kind, ..origin }, Origin { kind, burst: 0, ..origin }]),
+                .flat_map(|kind| [Origin { kind, ..origin }, Origin { kind, ..first_of_burst }]),
         );
         let table = relatives.into_iter().find_map(|relative| self.tables.get(&relative.pack()));
         table.map_or(UNKNOWN_LIFE, |table| survival::median_life(&table.evidence, table.guess))

@@ -12,7 +12,7 @@ use super::scale::Scale;
 use crate::policy::placement::MAX_SAVED_BYTES;
 
 /// Changes whenever the bytes or their meaning do. Any other version's are ignored.
-const VERSION: u8 = 2;
+const VERSION: u8 = 3;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -48,7 +48,7 @@ pub fn save(bit: &Bit) -> Vec<u8> {
         kinds: bit.kinds.known.clone(),
     });
     // The busiest tables go first, and those of long-idle groups last.
-    let worth = |table: &LifeTable| table.totals.written / (1.0 + bit.now - table.updated());
+    let worth = |table: &LifeTable| table.totals.written / (1.0 + bit.now - table.used);
     let mut tables: Vec<_> = bit.tables.iter().collect();
     tables.sort_by(|a, b| worth(b.1).total_cmp(&worth(a.1)));
     for (key, table) in tables {

@@ -80,6 +80,14 @@ impl Evidence {
     }
 }
 
+/// The death rate at an age, between those of the two bins whose middles are nearest.
+pub fn rate_at(rates: &Rates, age: f64) -> f64 {
+    let position = ((age / FIRST_AGE).log2() + 0.5).clamp(0.0, (BINS - 1) as f64);
+    let bin = (position as usize).min(BINS - 2);
+    let (below, above) = (f64::from(rates[bin]), f64::from(rates[bin + 1]));
+    below + (above - below) * (position - bin as f64)
+}
+
 /// The age by which half of the data has died.
 pub fn median_life(evidence: &Evidence, guess: f64) -> f64 {
     time_until(&evidence.rates(guess), 0, |odds, _| odds >= 1.0)
