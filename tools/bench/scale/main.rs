@@ -1,6 +1,7 @@
 //! Measures the volume at scale through the Rust API, each case at one size and at ten times that.
 //! `tools/bench/performance` runs it with a scratch folder.
 
+mod commands;
 mod hollow;
 mod latency;
 mod replication;
@@ -25,6 +26,10 @@ fn main() -> Result<()> {
         sizes::files(&image, 100_000)?;
         sizes::files(&image, 1_000_000)?;
         latency::fsync(&image)?;
+    }
+    if wanted("commands") {
+        commands::with_files(folder.path(), 100_000)?;
+        commands::with_files(folder.path(), 1_000_000)?;
     }
     if wanted("extents") {
         sizes::extents([400_000, 4_000_000])?;

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import plugin, workloads
+from . import plugin, snapshots, workloads
 from .systems import SYSTEMS, zonal
 from .table import Results, print_table
 from .workloads import Figure, Workload
@@ -85,7 +85,7 @@ def compare(comparisons: list[Comparison], rounds: int, scratch: Path) -> None:
 
 
 def main() -> None:
-    parts = [*COMPARISONS, *plugin.PARTS, "scale"]
+    parts = [*COMPARISONS, *plugin.PARTS, "snapshots", "scale"]
     parser = argparse.ArgumentParser(prog="tools/bench/performance", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts")
     parser.add_argument("--rounds", type=int, default=5, help="default: 5")
@@ -124,6 +124,8 @@ def main() -> None:
     if plugin_parts := [part for part in args.only if part in plugin.PARTS]:
         others = [plugin.Side(library=Path(library), uri=uri) for library, uri in args.beside]
         print_table(plugin.compare(plugin_parts, others, args.rounds, args.scratch))
+    if "snapshots" in args.only:
+        snapshots.compare(args.rounds, args.scratch)
     if "scale" in args.only:
         subprocess.run(["scale", args.scratch], check=True, timeout=3600)
 
