@@ -3,7 +3,7 @@
 
 # What the guest needs to reach the host's files, and what jobs may load after that.
 BOOT_MODULES=(virtio_pci 9pnet_virtio 9p)
-JOB_MODULES=(fuse nvme null_blk sd_mod scsi_debug nd_e820 nd_pmem dax_pmem device_dax loop
+JOB_MODULES=(fuse nvme null_blk sd_mod scsi_debug nd_e820 nd_pmem dax_pmem device_dax loop dm_mod
   crc32c_generic crc32_generic ext4 f2fs btrfs overlay)
 
 # Prints the first of the usual kernel packages that apt knows.
