@@ -4,15 +4,12 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::Command;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-
-use crate::common::mount::{Scratch, ZONAL, wait_until};
-use crate::common::shell::{output_of, sh, sh_with_fuse_for_all};
+use crate::common::commands::StalledBackup;
+use crate::common::mount::{Scratch, wait_until};
+use crate::common::shell::{output_of, refused, sh, sh_with_fuse_for_all};
 use crate::common::{MIB, noise};
 
 /// Counts up in the file `a`, then in `b`, and then in the name of a third, and never syncs.
@@ -79,39 +76,34 @@ fn a_user_s_own_mount_gives_a_snapshot_its_dirty_pages_and_their_times() {
 fn a_backup_s_snapshot_goes_when_the_command_or_the_daemon_is_killed() {
     let scratch = Scratch::formatted("--size 64M");
     let mount = scratch.mount();
-    sh(&scratch, "cd mnt; seq 500000 > large; seq 3000 | xargs touch");
-    // A backup stops at its last line, which a full pipe does not take.
-    let start = |folder: &str| {
-        let (unread, mut pipe) = std::io::pipe().unwrap();
-        let room = nix::fcntl::fcntl(&pipe, nix::fcntl::FcntlArg::F_GETPIPE_SZ).unwrap();
-        std::io::Write::write_all(&mut pipe, &vec![0; room as usize]).unwrap();
-        let mut backup = Command::new(ZONAL);
-        let backup = backup.current_dir(scratch.path("")).args(["backup", "mnt", folder]);
-        let backup = backup.stdout(pipe).spawn().unwrap();
-        wait_until("it copies", || scratch.path(folder).join("1").exists());
-        assert_eq!(scratch.status().snapshots, 1);
-        move || {
-            let mut backup = backup;
-            kill(Pid::from_raw(backup.id() as i32), Signal::SIGKILL).unwrap();
-            backup.wait().unwrap();
-            drop(unread);
-        }
-    };
-    let (kill_backup, used) = (start("first"), scratch.status().used_bytes);
+    sh(&scratch, "seq 500000 > mnt/large");
+    let (backup, status) = (StalledBackup::start(&scratch, "first"), scratch.status());
+    assert_eq!(status.snapshots, 1);
     assert_eq!(output_of(&scratch, "zonal snapshot list mnt --json"), "[]");
     sh(&scratch, "[ ! -e mnt/.snapshots ]; rm mnt/large");
-    kill_backup();
+    drop(backup);
     wait_until("the snapshot's space is free", || {
-        let status = scratch.status();
-        status.snapshots == 0 && status.used_bytes < used - 3 * MIB as u64
+        let now = scratch.status();
+        now.snapshots == 0 && now.used_bytes < status.used_bytes - 3 * MIB as u64
     });
 
-    let kill_backup = start("second");
+    let backup = StalledBackup::start(&scratch, "second");
     mount.kill();
-    kill_backup();
+    drop(backup);
     scratch.mount().unmount();
     assert_eq!(scratch.status().snapshots, 0);
     scratch.fsck();
+}
+
+#[test]
+fn a_read_only_mount_is_backed_up_without_a_snapshot() {
+    let scratch = Scratch::formatted("--size 16M");
+    sh(&scratch, "mkdir tree; seq 9999 > tree/file; zonal restore tree volume.img");
+    let mount = scratch.mount_with("ro");
+    sh(&scratch, "zonal backup mnt copy; same tree copy");
+    refused(&scratch, "zonal snapshot create mnt s", "read-only");
+    refused(&scratch, "zonal grow mnt --size 32M", "read-only");
+    mount.unmount();
 }
 
 #[test]

@@ -2,15 +2,17 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io::{PipeReader, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use nix::fcntl::{FcntlArg, fcntl};
 use zonal::{FileKind, Ino, NewInode, Options, Volume};
 
-use crate::common::mount::{MKFS, Scratch, ZONAL, command, run};
+use crate::common::mount::{MKFS, Scratch, ZONAL, command, run, wait_until};
 use crate::common::noise;
 
 /// Markup, quotes, a backslash, a line break, terminal controls of 7 and 8 bits, a change of text
@@ -128,4 +130,29 @@ pub fn assert_refused(scratch: &Scratch, program: &str, arguments: &str, words: 
 /// process's locks for a moment.
 pub fn open_image(path: &Path, options: &Options) -> Volume {
     zonal::cli::when_free(path, || Volume::open(path, options)).unwrap()
+}
+
+/// A backup that has its snapshot and cannot end, since its output is a full pipe. Dropping it kills it.
+pub struct StalledBackup {
+    child: Child,
+    _unread: PipeReader,
+}
+
+impl StalledBackup {
+    pub fn start(scratch: &Scratch, folder: &str) -> StalledBackup {
+        let (_unread, mut pipe) = std::io::pipe().unwrap();
+        let room = fcntl(&pipe, FcntlArg::F_GETPIPE_SZ).unwrap();
+        pipe.write_all(&vec![0; room as usize]).unwrap();
+        let mut backup = Command::new(ZONAL);
+        backup.arg("backup").args([scratch.image(), scratch.path(folder)]).stdout(pipe);
+        let backup = StalledBackup { child: backup.spawn().unwrap(), _unread };
+        wait_until("the backup copies", || scratch.path(folder).exists());
+        backup
+    }
+}
+
+impl Drop for StalledBackup {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
 }

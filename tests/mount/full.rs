@@ -326,6 +326,22 @@ fn stores_into_holes_that_do_not_fit_are_reported_and_read_as_an_error() {
 }
 
 #[test]
+fn stores_into_a_snapshot_s_blocks_that_do_not_fit_are_reported_and_never_read_as_the_old_bytes() {
+    let scratch = Scratch::formatted("--size 32M");
+    let mount = scratch.mount();
+    sh(&scratch, "head -c 8M /dev/zero > mnt/f; zonal snapshot create mnt s");
+    leave(&scratch, 0);
+    let job = "fio --name=j --filename=mnt/f --ioengine=mmap --rw=write --bs=8m --end_fsync=1";
+    assert!(output_of(&scratch, &format!("{job} 2>&1 || true")).contains("No space left"));
+    mount.unmount();
+    let mount = scratch.mount();
+    let lost = File::open(mount.path("f")).unwrap().read_at(&mut [0; 4096], 7 * MIB as u64);
+    assert_eq!(lost.unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert!(fs::read(mount.path(".snapshots/s/f")).unwrap() == vec![0; 8 * MIB]);
+    mount.unmount();
+}
+
+#[test]
 fn with_nowriteback_a_store_that_does_not_fit_is_a_signal_as_on_ext4() {
     let scratch = Scratch::formatted("--size 64M");
     let mount = scratch.mount_with("nowriteback");

@@ -1,7 +1,8 @@
 //! Snapshots, backup, growth and tuning of a volume that RocksDB has open.
 
+use crate::common::commands::StalledBackup;
 use crate::common::load::{self, after_more_writes, take_snapshots, while_writing};
-use crate::common::mount::{Scratch, command};
+use crate::common::mount::{Scratch, command, wait_until};
 use crate::common::shell::{exits, sh};
 use crate::programs::{LIBRARY, uri};
 
@@ -18,7 +19,10 @@ fn a_database_is_saved_and_its_volume_grown_while_it_is_written() {
         let before = after_more_writes(count);
         sh(&scratch, "zonal backup volume.img live");
         load::assert_rocksdb_holds(&scratch, "live/db", before);
-        assert_eq!(scratch.status().snapshots, 0);
+        let killed = StalledBackup::start(&scratch, "killed");
+        assert_eq!(scratch.status().snapshots, 1);
+        drop(killed);
+        wait_until("its snapshot has gone", || scratch.status().snapshots == 0);
 
         sh(&scratch, "zonal grow volume.img --size 32M; zonal tune volume.img -L db --reserve 8");
         let writes = take_snapshots(&scratch, [count]);
