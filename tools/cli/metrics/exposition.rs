@@ -93,6 +93,8 @@ pub fn text(status: &Status, zones: &[ZoneInfo], activity: Option<&Activity>) ->
         ("capacity_bytes", "What users may fill.", status.capacity_bytes),
         ("used_bytes", "What users have filled.", status.used_bytes),
         ("inodes", "The inodes that exist.", status.inodes),
+        ("snapshots", "The snapshots that exist.", status.snapshots),
+        ("snapshot_bytes", "What only snapshots hold.", status.snapshot_bytes),
         ("extents", "The extents of all files.", status.extents),
         ("free_zones", "Zones that hold nothing.", status.free_zones),
         ("offline_zones", "Zones that the device can no longer write.", status.offline_zones),
