@@ -285,7 +285,8 @@ impl Filesystem for Adapter {
         // Only a read that bypasses the page cache names the owner of locks.
         if Handle::from(handle).direct
             && lock_owner.is_none()
-            && let Err(error) = self.reserve_for_mapping(ino(node), offset, size.into())
+            && let Err(error) =
+                self.mappings.make_writable(&self.volume, ino(node), offset, size.into())
         {
             return reply.error(error.into());
         }

@@ -43,7 +43,7 @@ impl Server {
     pub fn open(&self, ino: Ino, caller: &Caller, flags: i32) -> (FileHandle, FopenFlags) {
         let (access, own) = (flags & libc::O_ACCMODE, self.is_own(caller.thread));
         let direct = match self.space.mode() {
-            // Only a read-write handle can be mapped for writing: see `reserve_for_mapping`.
+            // Only a read-write handle can be mapped for writing: see `Mappings`.
             Mode::Uncached => access == libc::O_RDWR,
             // The false setuid bit does nothing for root.
             Mode::WritingThrough(Method::FalseSetuid) => {
@@ -91,6 +91,7 @@ impl Server {
         self.trace(ino, Use::Close, handle);
         self.handles.close(ino, handle);
         if handle.writable && !handle.own {
+            self.mappings.release(&self.volume, ino, || self.handles.has_writers(ino));
             self.space.observe();
             if !self.handles.has_writers(ino) {
                 self.hints.closed(ino);
@@ -98,17 +99,6 @@ impl Server {
                 self.last_writer_closed(ino);
             }
         }
-    }
-
-    /// With `nowriteback`, reserves the holes in pages that a writable mapping faults in, so that a
-    /// later store cannot be lost. An error becomes SIGBUS, as on ext4. The kernel reads the pages
-    /// of a direct handle only for a mapping.
-    pub fn reserve_for_mapping(&self, ino: Ino, offset: u64, length: u64) -> Result<()> {
-        let length = length.min(self.volume.attr(ino)?.size.saturating_sub(offset));
-        if length == 0 || self.volume.bytes_needed(ino, offset..offset + length)? == 0 {
-            return Ok(());
-        }
-        self.volume.allocate(ino, offset, length, Allocate::Reserve { keep_size: true })
     }
 
     /// Whether a read of one block is only the kernel's preparation for a write that replaces all of

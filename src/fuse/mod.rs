@@ -14,6 +14,7 @@ mod hint_reader;
 mod hints;
 pub mod ioctl;
 mod listing;
+mod mappings;
 mod mount_point;
 pub mod mount_table;
 mod options;

@@ -6,6 +6,7 @@ use super::early_commit::EarlyCommit;
 use super::handles::Handles;
 use super::hints::Hints;
 use super::ioctl;
+use super::mappings::Mappings;
 use super::options::MountOptions;
 use super::page_cache::PageCache;
 use super::received;
@@ -36,6 +37,7 @@ pub struct Server {
     pub handles: Arc<Handles>,
     pub cache: Arc<PageCache>,
     pub space: Arc<Space>,
+    pub mappings: Mappings,
     pub seeks: Seeks,
     pub hints: Hints,
     pub stale_files: StaleFiles,

@@ -85,6 +85,7 @@ impl Mounted {
         let watched = options.linger.then(|| session.as_fd().try_clone_to_owned()).transpose()?;
         let server = Arc::new(Server {
             space: Space::start((volume.clone(), handles.clone(), cache.clone()), &id, options)?,
+            mappings: Default::default(),
             seeks: Seeks::start(volume.clone(), cache.clone())?,
             hints: Hints::new(&volume, &cache.mount),
             tripwires: Tripwires::new(&volume, &cache),

@@ -315,6 +315,11 @@ impl Store {
         self.metadata.adopt_policies(placement, victim)
     }
 
+    /// How many blocks programs can overwrite without asking.
+    pub fn mapped_blocks_mut(&mut self) -> &mut u64 {
+        &mut self.allocator.mapped_blocks
+    }
+
     /// Changes what users may fill. The budget must be for the same zones and streams.
     pub fn set_budget(&mut self, budget: Budget) {
         self.metadata.budget = budget;

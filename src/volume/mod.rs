@@ -33,6 +33,7 @@ mod hold_counts;
 mod holds;
 mod identity;
 mod lifetimes;
+mod mapped;
 mod memory;
 mod mkfs;
 mod names;

@@ -184,7 +184,8 @@ fn need_for_snapshot(store: &Store, name: Option<&str>) -> Result<Need> {
     check_count(&namespace)?;
     let totals = namespace.totals();
     let promise = totals.promise_of_a_snapshot().saturating_sub(totals.history.promised_bytes);
-    let blocks = if totals.history.snapshots == 0 { totals.blocks_for_reservations() } else { 0 };
+    let set_aside = totals.blocks_for_reservations() + store.room().mapped_blocks;
+    let blocks = if totals.history.snapshots == 0 { set_aside } else { 0 };
     Ok(Need { blocks, ..Need::named(cost::SNAPSHOT + promise) })
 }
 

@@ -354,6 +354,40 @@ fn with_nowriteback_a_store_that_does_not_fit_is_a_signal_as_on_ext4() {
     assert_eq!(scratch.status().dropped_bytes, 0);
 }
 
+#[test]
+fn with_nowriteback_a_snapshot_loses_no_store_through_a_mapping() {
+    let scratch = Scratch::formatted("--size 64M");
+    let mount = scratch.mount_with("nowriteback");
+    sh(&scratch, "for file in early late; do head -c 8M /dev/urandom > mnt/$file; done");
+    // SAFETY: nothing else changes the file.
+    let mut mapping = unsafe { memmap2::MmapMut::map_mut(&create(&mount, "early", 0)) }.unwrap();
+    mapping.fill(1);
+    mapping.flush().unwrap();
+
+    sh(&scratch, "fallocate -l $(($(df -B1 --output=avail mnt | tail -1) - 4000000)) mnt/filler");
+    refused(&scratch, "zonal snapshot create mnt s", "too full");
+    sh(&scratch, "truncate -s 0 mnt/filler; zonal snapshot create mnt s");
+    refused(&scratch, "cat /dev/zero > mnt/filler", "No space left");
+    mapping.fill(2);
+    mapping.flush().unwrap();
+    let job = "fio --name=j --filename=mnt/late --size=8m --ioengine=mmap --rw=rw";
+    let printed = output_of(&scratch, &format!("! {job} --fallocate=none --overwrite=0 2>&1"));
+    assert!(printed.contains("signal=7"), "{printed}");
+
+    drop(mapping);
+    sh(&scratch, "truncate -s 0 mnt/filler");
+    wait_until("the mapping's room is available again", || {
+        let space = statvfs(&mount.path("")).unwrap();
+        space.blocks_available() * space.fragment_size() > 25 * MIB as u64
+    });
+    mount.unmount();
+    let mount = scratch.mount();
+    assert!(fs::read(mount.path("early")).unwrap() == vec![2; 8 * MIB]);
+    assert!(fs::read(mount.path(".snapshots/s/early")).unwrap() == vec![1; 8 * MIB]);
+    mount.unmount();
+    assert_eq!(scratch.status().dropped_bytes, 0);
+}
+
 /// The kernel looks at a thread's dirty pages only every so many, and then only at one file system.
 #[test]
 fn a_thread_that_takes_turns_with_another_file_system_is_refused_like_any_other() {

@@ -72,6 +72,8 @@ pub struct Room<'a> {
     pub(super) metadata_zones: &'a MetadataZones,
     /// The blocks in the sort buffer.
     pub(super) unplaced_blocks: u64,
+    /// The blocks that programs can overwrite without asking, through shared mappings.
+    pub mapped_blocks: u64,
     pub memory_limit: u64,
 }
 
@@ -84,7 +86,15 @@ impl Room<'_> {
     /// The blocks that may be filled by a change with or without the overdraft.
     pub fn limit(&self, overdraft: bool) -> u64 {
         let Metadata { budget, zones, .. } = self.metadata;
-        self.capacity() + if overdraft { budget.overdraft(zones.retired_zones()) } else { 0 }
+        match overdraft {
+            true => self.capacity() + budget.overdraft(zones.retired_zones()),
+            false if self.has_snapshots() => self.capacity().saturating_sub(self.mapped_blocks),
+            false => self.capacity(),
+        }
+    }
+
+    fn has_snapshots(&self) -> bool {
+        self.metadata.tree.history.totals().snapshots > 0
     }
 
     /// The blocks that users would have filled after a change.
@@ -96,8 +106,7 @@ impl Room<'_> {
     /// hole that each one fills, which takes a 32nd of a block.
     pub fn writable_blocks(&self, overdraft: bool) -> u64 {
         let free = self.limit(overdraft).saturating_sub(self.used_after(Need::NOTHING));
-        let has_snapshots = self.metadata.tree.history.totals().snapshots > 0;
-        if has_snapshots { free - free.div_ceil(32) } else { free }
+        if self.has_snapshots() { free - free.div_ceil(32) } else { free }
     }
 
     pub fn shortage(&self, need: Need) -> Option<Shortage> {

@@ -32,6 +32,8 @@ pub(in crate::meta) struct Allocator {
     pub router: Box<dyn Router>,
     pub sort_buffer: SortBuffer,
     pub metadata_zones: MetadataZones,
+    /// The blocks that programs can overwrite without asking, through shared mappings.
+    pub mapped_blocks: u64,
     /// One set for each route.
     pub(super) streams: Vec<Streams>,
     limits: Limits,
@@ -52,6 +54,7 @@ impl Allocator {
             sort_buffer: SortBuffer::new(budget, placement.sort_buffer_zones()),
             metadata_zones: MetadataZones::new(&metadata.zones),
             detached: Vec::new(),
+            mapped_blocks: 0,
             placement,
             router,
             limits,
@@ -80,6 +83,7 @@ impl Allocator {
             log,
             metadata_zones: &self.metadata_zones,
             unplaced_blocks: self.sort_buffer.blocks(),
+            mapped_blocks: self.mapped_blocks,
             memory_limit: self.limits.memory_bytes,
         }
     }
