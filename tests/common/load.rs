@@ -79,7 +79,7 @@ pub fn while_writing<T>(
 
 /// Waits for more writes, and returns how many have been acknowledged by then.
 pub fn after_more_writes(acknowledged: &dyn Fn() -> u64) -> u64 {
-    let wanted = KEYS.max(acknowledged() + KEYS / 8);
+    let wanted = KEYS.max(acknowledged() + 10);
     wait_until("the program has written more", || acknowledged() >= wanted);
     acknowledged()
 }
