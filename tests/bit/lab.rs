@@ -4,15 +4,20 @@ use std::process::Command;
 
 use crate::common::mount::LAB;
 
+fn lab(arguments: &[&str]) -> Vec<u8> {
+    let output = Command::new(LAB).args(arguments).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
 /// `bit`'s copying as a share of another placement's.
 fn share_of(rival: &str, kind: &str, fill: &str) -> f64 {
-    let lab = |arguments: &[&str]| {
-        let output = Command::new(LAB).args(arguments).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        output.stdout
-    };
+    share_on(&lab(&["gen", kind, "--blocks", "32768"]), rival, fill)
+}
+
+fn share_on(writes: &[u8], rival: &str, fill: &str) -> f64 {
     let trace = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&trace, lab(&["gen", kind, "--blocks", "32768"])).unwrap();
+    std::fs::write(&trace, writes).unwrap();
     let policies = ["--placement", &format!("bit,{rival}"), "--victim", "cbe", "--json"];
     let device = ["--zone-size", "128K", "--fill", fill, "--prefill"];
     let json = lab(&[&["sim", trace.path().to_str().unwrap()][..], &policies, &device].concat());
@@ -34,6 +39,21 @@ fn overwrites_with_no_lasting_pattern_are_copied_about_as_much_as_under_sepbit()
         let share = share_of("sepbit", kind, "0.8");
         assert!(share < 1.05, "{kind}: {share}");
     }
+}
+
+#[test]
+fn sweeps_that_run_side_by_side_are_copied_less_than_under_sepbit() {
+    const REQUEST: u64 = 32 << 10;
+    const PLACES: u64 = 4096;
+    let (mut rng, mut next) = (fastrand::Rng::with_seed(1), [0, 1000, 2000]);
+    let request = |time| {
+        let place = &mut next[rng.usize(..3)];
+        *place = if rng.u8(..64) == 0 { rng.u64(..PLACES) } else { (*place + 1) % PLACES };
+        format!("0,W,{},{REQUEST},{time}\n", *place * REQUEST)
+    };
+    let writes: String = (0..4 * PLACES).map(request).collect();
+    let share = share_on(writes.as_bytes(), "sepbit", "0.85");
+    assert!(share < 0.95, "{share}");
 }
 
 #[test]

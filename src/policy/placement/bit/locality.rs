@@ -57,6 +57,7 @@ struct Sweep {
     blocks: u64,
     /// The blocks written since a block was last written twice.
     unrepeated: u64,
+    lane: Option<u8>,
 }
 
 /// The sequences of writes in file order that are under way, looked up by the block that each has
@@ -70,15 +71,22 @@ impl Sweeps {
         Sweeps(vec![None; Self::SLOTS])
     }
 
+    /// The lane of the sweep that a run has just been added to.
+    pub fn lane(&mut self, run: &Run) -> &mut Option<u8> {
+        let slot = slot(run.ino, run.start + u64::from(run.blocks), Self::SLOTS);
+        &mut self.0[slot].as_mut().expect("the run was followed").lane
+    }
+
     pub fn follow(&mut self, run: &Run) -> Continuation {
         let (ino, end) = (run.ino, run.start + u64::from(run.blocks));
         let earlier = [run.start, run.start + 1].into_iter().find_map(|end| {
             self.0[slot(ino, end, Self::SLOTS)].take_if(|old| (old.ino, old.end) == (ino, end))
         });
-        let earlier = earlier.unwrap_or(Sweep { ino, end: run.start, blocks: 0, unrepeated: 0 });
+        let earlier =
+            earlier.unwrap_or(Sweep { ino, end: run.start, blocks: 0, unrepeated: 0, lane: None });
         let advance = end.saturating_sub(earlier.end);
         let unrepeated = if advance == 0 { 0 } else { earlier.unrepeated + advance };
-        let sweep = Sweep { ino, end, blocks: earlier.blocks + advance, unrepeated };
+        let sweep = Sweep { end, blocks: earlier.blocks + advance, unrepeated, ..earlier };
         self.0[slot(ino, end, Self::SLOTS)] = Some(sweep);
 
         match (advance, earlier.unrepeated) {

@@ -4,7 +4,7 @@
 //! 2. Each group of contexts has a [`LifeTable`], which learns how fast such data dies at each age.
 //! 3. The table predicts how long a zone of such data would wait for GC. A user's write asks at age
 //!    zero, and GC at the data's age.
-//! 4. The [`Scale`] gives data with like waits the same class.
+//! 4. The [`Scale`] gives data with like waits the same class. Sweeps go to [`lanes`] instead.
 //! 5. The same tables tell GC how fast the files in each zone are dying: see [`forecast`].
 //!
 //! Time is measured in *turns*: in one turn users write as much as the device holds.
@@ -12,6 +12,7 @@
 mod context;
 mod forecast;
 mod kinds;
+mod lanes;
 mod life;
 mod lineage;
 mod locality;
@@ -22,7 +23,6 @@ mod scale;
 mod survival;
 
 use self::context::{Context, History, Making, Origin};
-use self::locality::Regions;
 pub use self::predictor::Bit;
 use self::predictor::SCORE_BOUNDS;
 use super::{Learned, NewFile, Outlook, Placed, Placement, Run, Stored};
@@ -42,10 +42,10 @@ impl Placement for Bit {
     fn user_write(&mut self, run: &Run, replaced: Option<Stored>) -> Placed {
         let now = self.turns(run.now);
         self.now = now;
-        let continuation = self.sweeps.follow(run);
+        let sweep = self.sweeps.follow(run);
         let context = match replaced {
             None => Context::New(Origin::unpack(run.file.kind).of_data(run.file.hint)),
-            Some(old) if continuation.completes => Context::unpack(old.stamp.state),
+            Some(old) if sweep.completes => Context::unpack(old.stamp.state),
             Some(Stored { stamp, .. }) => {
                 let lifespan = (now - self.turns(stamp.written)).max(0.0);
                 let region = self.regions.overwritten(run, lifespan);
@@ -57,9 +57,8 @@ impl Placement for Bit {
         }
         self.table(context).born(run.blocks, now);
 
-        let sweeping = matches!(context, Context::Overwrite(h) if h.region >= Regions::HOT_BELOW)
-            && continuation.behind >= u64::from(self.zone_blocks / 2);
-        let class = self.sweep_class().filter(|_| sweeping && run.file.pin.is_none());
+        self.lanes.count(context, &sweep, f64::from(run.blocks) / self.turn);
+        let class = self.lanes.for_write(run, context, &sweep, self.sweeps.lane(run));
         let (class, life) = class.map_or_else(|| self.class(run, context, 0.0), |c| (c, None));
         self.use_class(class).written += u64::from(run.blocks);
         Placed { class, state: context.pack(), update_estimate: 0.0, life }
@@ -68,7 +67,10 @@ impl Placement for Bit {
     fn gc_write(&mut self, run: &Run, stamp: Stamp, victim: &ZoneView) -> Placed {
         self.now = self.turns(run.now);
         let age = self.now - self.turns(stamp.written);
-        let (class, life) = self.class(run, Context::unpack(stamp.state), age);
+        let (class, life) = match self.lanes.for_copy(victim.class, age) {
+            Some(class) if run.file.pin.is_none() => (class, None),
+            _ => self.class(run, Context::unpack(stamp.state), age),
+        };
         self.use_class(class).copied_in += u64::from(run.blocks);
         if let Some(source) = self.traffic.get_mut(usize::from(victim.class.0)) {
             source.copied_out += u64::from(run.blocks);

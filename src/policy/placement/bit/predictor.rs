@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{Context, Making, Origin};
 use super::kinds::Kinds;
+use super::lanes::{Lanes, scaled_classes};
 use super::life::LifeTable;
 use super::lineage::Lineage;
 use super::locality::{Regions, Sweeps};
@@ -36,6 +37,7 @@ pub struct Bit {
     pub lineage: Lineage,
     pub regions: Regions,
     pub sweeps: Sweeps,
+    pub lanes: Lanes,
     /// By packed group of contexts.
     pub tables: BTreeMap<u32, LifeTable>,
     pub scale: Scale,
@@ -56,6 +58,7 @@ impl Bit {
             lineage: Lineage::default(),
             regions: Regions::new(setup.device_blocks),
             sweeps: Sweeps::new(),
+            lanes: Lanes::new(classes, setup.zone_blocks),
             tables: BTreeMap::new(),
             scale: Scale::new(scaled_classes(classes)),
             traffic: vec![Traffic::default(); classes.into()],
@@ -64,13 +67,6 @@ impl Bit {
 
     pub fn turns(&self, time: Clock) -> f64 {
         time.0 as f64 / self.turn
-    }
-
-    /// The class of long overwrites in file order, if one can be spared. What is written in one
-    /// sweep tends to die in one, whatever each block's own history, so it is best kept together.
-    /// Sweeps over short-lived data stay out, or they would mix with the slow ones.
-    pub fn sweep_class(&self) -> Option<Class> {
-        Some(Class(scaled_classes(self.classes))).filter(|class| class.0 < self.classes)
     }
 
     pub fn use_class(&mut self, class: Class) -> &mut Traffic {
@@ -137,11 +133,6 @@ impl Bit {
         self.scale.plan(now, scaled_classes(self.classes), zone, typical_victim_score);
         (self.scale.place(wait, f64::from(run.blocks) / self.turn), Some((wait * self.turn) as u64))
     }
-}
-
-/// How many of the classes the [`Scale`] may use. With five or more, one is kept for sweeps.
-pub fn scaled_classes(classes: u8) -> u8 {
-    if classes >= 5 { classes - 1 } else { classes }
 }
 
 /// The blocks that went through a class.

@@ -36,7 +36,7 @@ pub fn of(bit: &Bit) -> Learned {
     let classes = (0..bit.classes).zip(&bit.traffic).map(|(class, traffic)| ClassReport {
         class,
         least_wait_bytes: bit.scale.least_wait(Class(class)).map(|wait| bytes(wait * bit.turn)),
-        sweeps: bit.sweep_class() == Some(Class(class)),
+        sweeps: bit.lanes.classes().contains(&class),
         user_bytes: traffic.written.saturating_mul(BLOCK_BYTES),
         gc_in_bytes: traffic.copied_in.saturating_mul(BLOCK_BYTES),
         gc_out_bytes: traffic.copied_out.saturating_mul(BLOCK_BYTES),

@@ -6,8 +6,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::kinds::{Kind, MAX_KINDS};
+use super::lanes::scaled_classes;
 use super::life::LifeTable;
-use super::predictor::{Bit, MAX_TABLES, SCORE_BOUNDS, Traffic, scaled_classes};
+use super::predictor::{Bit, MAX_TABLES, SCORE_BOUNDS, Traffic};
 use super::scale::Scale;
 use crate::policy::placement::MAX_SAVED_BYTES;
 
