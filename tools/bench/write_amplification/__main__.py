@@ -7,10 +7,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from . import guest, lab, mount, report
+from . import guest, lab, mount, report, stores, trees
 from .results import Result, Results
 
-PARTS = ["lab", *mount.WORKLOADS, *(f"guest-{name}" for name in guest.WORKLOADS)]
+PARTS = ["lab", *mount.WORKLOADS, *stores.STORES, *(f"guest-{name}" for name in guest.WORKLOADS)]
 
 
 def arguments() -> argparse.Namespace:
@@ -19,7 +19,8 @@ def arguments() -> argparse.Namespace:
         "parts",
         nargs="*",
         metavar="PART",
-        help=f"{', '.join(PARTS)} (default: all), or report to measure nothing",
+        help=f"{', '.join(PARTS)} (default: all); stores for all from "
+        f"{next(iter(stores.STORES))} to leveldb; or report to measure nothing",
     )
     parser.add_argument("--seeds", type=int, default=3, help="runs of each (default: 3)")
     parser.add_argument(
@@ -39,11 +40,25 @@ def arguments() -> argparse.Namespace:
         help="a block trace to add to the lab's synthetic ones; may be repeated",
     )
     parser.add_argument(
+        "--through",
+        choices=trees.WAYS,
+        default="replay",
+        help="how the stores reach a volume (default: replay)",
+    )
+    parser.add_argument(
+        "--baseline",
+        type=lambda path: Path(path).resolve(),
+        metavar="DIR",
+        help="also run the stores with the programs of an earlier build, which are in DIR",
+    )
+    parser.add_argument(
         "--out",
         type=Path,
         help="where results gather and the scratch image lies (default: target/write-amplification)",
     )
     parsed = parser.parse_args()
+    if "stores" in parsed.parts:
+        parsed.parts = [part for part in parsed.parts if part != "stores"] + list(stores.STORES)
     for part in set(parsed.parts) - {*PARTS, "report"}:
         parser.error(f"unknown part {part}; see --help")
     for trace in parsed.trace:
@@ -60,6 +75,8 @@ def measure(part: str, seed: int, options: argparse.Namespace) -> Iterator[Resul
         yield from lab.measure(seed, options.trace if seed == 1 else [], options.out)
     elif part in mount.WORKLOADS:
         yield from mount.measure(part, seed, options.scale, options.out)
+    elif part in stores.STORES:
+        yield from trees.measure(options.through, part, seed, options.baseline, options.out)
     elif part != "report":
         yield from guest.measure(part.removeprefix("guest-"), seed, options.out)
 
@@ -68,6 +85,7 @@ def main() -> None:
     options = arguments()
     # Leave through the handlers that unmount.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    options.out = options.out.resolve()
     options.out.mkdir(parents=True, exist_ok=True)
     results = Results(options.out / "results.jsonl")
     for seed in range(options.first_seed, options.first_seed + options.seeds):

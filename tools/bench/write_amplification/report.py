@@ -22,10 +22,10 @@ def figure(seeds: Seeds, name: str, style: str = ".3f") -> str:
     return spread(values, style) + (f"; ENOSPC in {full} of {len(seeds)}" if full else "")
 
 
-def shares(subjects: dict[str, Seeds], subject: str = "bit") -> list[float]:
-    """For each seed, a placement's copying as a share of SepBIT's."""
-    ours, theirs = subjects.get(subject, {}), subjects.get("sepbit", {})
-    seeds = [seed for seed in ours if seed in theirs and theirs[seed]["copying"] > 0]
+def shares(subjects: dict[str, Seeds], subject: str = "bit", rival: str = "sepbit") -> list[float]:
+    """For each seed, a placement's copying as a share of a rival's."""
+    ours, theirs = subjects.get(subject, {}), subjects.get(rival, {})
+    seeds = [seed for seed in ours if ours[seed] and theirs.get(seed, {}).get("copying")]
     return [ours[seed]["copying"] / theirs[seed]["copying"] for seed in seeds]
 
 
@@ -77,11 +77,26 @@ def tables(results: Results) -> str:
     details = ["Peak fill", "Mean fill", "Metadata and padding", "Wear index"]
     parts = [
         table(headings + details, mounts),
+        store_table(results, "replay"),
+        store_table(results, "store"),
         table([*headings, "Best other placement"], lab),
         skewed_means(results),
         table(["Workload", *FILE_SYSTEMS], guest),
     ]
     return "\n".join(filter(None, parts))
+
+
+def store_table(results: Results, place: str) -> str:
+    """What GC copies for each byte written."""
+
+    def row(workload: str, subjects: dict[str, Seeds]) -> list[str]:
+        copying = [figure(subjects.get(name, {}), "copying") for name in ("bit", *rivals)]
+        found = [shares(subjects, rival=rival) for rival in rivals]
+        return [workload, *copying, *(spread(share, ".0%") if share else "-" for share in found)]
+
+    rivals = ("baseline", "sepbit")
+    headings = ["Store", "`bit`", "Baseline", "`sepbit`", "Of the baseline's", "Of SepBIT's"]
+    return table(headings, [row(*each) for each in results.of(place).items()])
 
 
 def skewed_means(results: Results) -> str:

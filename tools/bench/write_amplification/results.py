@@ -7,7 +7,7 @@ from pathlib import Path
 
 @dataclass
 class Result:
-    place: str  # lab, mount or guest
+    place: str  # lab, mount, replay, store or guest
     workload: str
     subject: str  # a placement policy, or in the guest a file system
     seed: int
