@@ -119,11 +119,11 @@ def plot(results: Results) -> str:
     """A bar for each workload, with a whisker over the seeds."""
     bars = [
         (f"{place}: {workload}", share, colour)
-        for place, colour in (("mount", "#0072b2"), ("lab", "#56b4e9"))
+        for place, colour in (("replay", "#009e73"), ("mount", "#0072b2"), ("lab", "#56b4e9"))
         for workload, subjects in results.of(place).items()
-        if (share := shares(subjects))
+        if (share := shares(subjects)) and not workload.endswith("75%")
     ]
-    left, top, pitch = 220, 44, 22
+    left, top, pitch = 300, 44, 22
     bottom = top + pitch * len(bars)
     scale = 460 / max([1.0, *(max(share) for _, share, _ in bars)])
 
@@ -135,7 +135,7 @@ def plot(results: Results) -> str:
         return f'<text x="{x:.1f}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>'
 
     shapes = ['<rect width="100%" height="100%" fill="white"/>']
-    shapes.append(text(380, 24, "middle", "Data that GC copies under bit, as a share of SepBIT's"))
+    shapes.append(text(420, 24, "middle", "Data that GC copies under bit, as a share of SepBIT's"))
     for tick in (0, 0.25, 0.5, 0.75, 1):
         shapes.append(box(tick, tick, top - 6, bottom - top + 6, "#555" if tick == 1 else "#ddd"))
         shapes.append(text(left + tick * scale, bottom + 16, "middle", f"{tick:.0%}"))
@@ -144,5 +144,5 @@ def plot(results: Results) -> str:
         shapes += [text(left - 8, y + 12, "end", label), box(0, mean(share), y, 16, colour)]
         shapes.append(box(min(share), max(share), y + 7, 2, "black"))
         shapes.append(text(left + max(share) * scale + 6, y + 12, "start", f"{mean(share):.0%}"))
-    frame = f'width="760" height="{bottom + 30}" font-family="sans-serif" font-size="13"'
+    frame = f'width="840" height="{bottom + 30}" font-family="sans-serif" font-size="13"'
     return "\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {frame}>', *shapes, "</svg>\n"])
