@@ -93,6 +93,7 @@ fn a_damaged_recording_is_refused_with_its_line() {
     refused("predict -", whole.replace("0 7 create", "5 7 create"), "line 3: the time goes back");
     refused("predict -", whole.repeat(2), "line 6 follows the `end` line");
     refused("predict -", whole.replace("ing 1", "ing 2"), "line 1: the recording has version 2");
+    refused("predict -", [&[0; 257][..], b"ustar\0"].concat(), "a tar archive");
     refused("predict -", trace(0..9), "zonal-lab sim");
     refused("predict -", recording("create 2 1 a"), "no writes");
 

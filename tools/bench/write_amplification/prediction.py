@@ -21,7 +21,7 @@ from .mount import TIME_LIMIT, VOLUME, ZONE, ask, mounted
 
 GIB = 1 << 30
 # The programs write this many times the volume's size, with what it takes to fill it.
-TURNS = 6
+TURNS = 4
 
 
 def sqlite(directory: Path, seed: int, scale: int) -> AbstractContextManager[programs.Step]:
@@ -53,10 +53,12 @@ def driver(workload: str, directory: Path, seed: int) -> list[str]:
     return [*module, workload, f"--drive={directory}", f"--seed={seed}"]
 
 
-def run_on_mount(workload: str, seed: int, stem: Path) -> tuple[Any, dict[str, Path]]:
+def run_on_mount(
+    workload: str, seed: int, placement: str, stem: Path
+) -> tuple[Any, dict[str, Path]]:
     """The mount's status at the end, and the recordings of that run."""
     recordings = {"`-o trace`": stem.with_suffix(".trace")}
-    with mounted("bit", 1, stem.parent, f"trace={stem.with_suffix('.trace')}") as directory:
+    with mounted(placement, 1, stem.parent, f"trace={stem.with_suffix('.trace')}") as directory:
         subprocess.run(driver(workload, directory, seed), check=True, timeout=TIME_LIMIT)
         status = ask("status", directory)
         if workload == "db_bench":
@@ -66,8 +68,10 @@ def run_on_mount(workload: str, seed: int, stem: Path) -> tuple[Any, dict[str, P
     return status, recordings
 
 
-def record_on_host(workload: str, seed: int, stem: Path) -> Path:
+def record_on_host(workload: str, seed: int, stem: Path, reuse: bool) -> Path:
     recording = stem.with_suffix(".recording")
+    if reuse and recording.exists():
+        return recording
     with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
         record = ["zonal-lab", "record", "-o", str(recording), "--under", folder, "--"]
         command = [*record, *driver(workload, Path(folder), seed)]
@@ -75,23 +79,24 @@ def record_on_host(workload: str, seed: int, stem: Path) -> Path:
     return recording
 
 
-def predict(recording: Path) -> tuple[Any, float]:
+def predict(recording: Path, placement: str) -> tuple[Any, float]:
     """The outcome, and the seconds that it took to read and replay the recording."""
     command = ["zonal-lab", "predict", str(recording), f"--size={VOLUME}", f"--zone-size={ZONE}"]
     start = time.monotonic()
-    output = subprocess.check_output([*command, "--json"], timeout=TIME_LIMIT)
+    output = subprocess.check_output([*command, f"--placement={placement}", "--json"], timeout=TIME_LIMIT)
     return json.loads(output)[0], time.monotonic() - start
 
 
-def compare(workload: str, seed: int, out: Path) -> Iterator[tuple[list[str], bool]]:
+def compare(workload: str, options: argparse.Namespace) -> Iterator[tuple[list[str], bool]]:
     """A row for each recording, and whether its prediction is close enough."""
-    stem = out / f"{workload}-{seed}"
-    status, recordings = run_on_mount(workload, seed, stem)
-    recordings["`record`, of another run"] = record_on_host(workload, seed, stem)
+    seed, placement = options.seed, options.placement
+    stem = options.out.resolve() / f"{workload}-{seed}"
+    status, recordings = run_on_mount(workload, seed, placement, stem)
+    recordings["`record`, of another run"] = record_on_host(workload, seed, stem, options.reuse)
     actual = status["write_amplification"]
     allowed = max(0.03, status["gc_bytes"] / status["user_bytes"] / 10)
     for source, recording in recordings.items():
-        outcome, seconds = predict(recording)
+        outcome, seconds = predict(recording, placement)
         predicted = outcome["write_amplification"] or float("inf")
         figures = [f"{actual:.3f}", f"{predicted:.3f}", f"{predicted - actual:+.3f}"]
         speed = outcome["user_bytes"] / GIB / seconds
@@ -104,7 +109,11 @@ def main() -> bool:
     names = ", ".join(WORKLOADS)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"{names} (default: all)")
     parser.add_argument("--seed", type=int, default=1, help="(default: 1)")
+    parser.add_argument("--placement", default="bit", help="(default: bit)")
     parser.add_argument("--out", type=Path, help="for the recordings (default: target/prediction)")
+    parser.add_argument(
+        "--reuse", action="store_true", help="keep the recordings made under strace, which is slow"
+    )
     parser.add_argument("--drive", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     for workload in set(options.workloads) - set(WORKLOADS):
@@ -119,7 +128,7 @@ def main() -> bool:
     print("|---" * 8 + "|")
     agrees = True
     for workload in options.workloads or WORKLOADS:
-        for row, is_close in compare(workload, options.seed, options.out.resolve()):
+        for row, is_close in compare(workload, options):
             print(f"| {' | '.join(row)} |", flush=True)
             agrees &= is_close
     return agrees

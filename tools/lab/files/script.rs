@@ -12,6 +12,7 @@ use zonal::recording::{Event, Record};
 use super::ledger::Ledger;
 use super::page_cache::PageCache;
 use super::{parser, rocksdb};
+use crate::trace::archive::is_archive;
 use crate::trace::source::{self, Lines};
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -86,6 +87,7 @@ impl Script {
         let text = source::decompress(input).and_then(source::decode).and_then(source::peek);
         let (start, text) = text.context("cannot read it")?;
         ensure!(!start.is_empty(), "it is empty");
+        ensure!(!is_archive(&start), "it is a tar archive; unpack one file into a pipe with tar -xO");
         let mut lines = Lines::new(Box::new(text));
         let mut builder = Builder::new(options)?;
         let take = |line, record| builder.take(line, record);

@@ -2,7 +2,7 @@
 //!
 //! Every line that is not blank is a request, an error, or is accounted for in the [`Summary`].
 
-mod archive;
+pub mod archive;
 mod blkparse;
 mod fields;
 mod format;
