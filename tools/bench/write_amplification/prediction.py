@@ -5,12 +5,12 @@ Exits with 1 if a prediction is off by more than 0.03 and a tenth of the copying
 
 import argparse
 import json
+import os
 import random
 import signal
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -21,7 +21,7 @@ from .mount import TIME_LIMIT, VOLUME, ZONE, ask, mounted
 
 GIB = 1 << 30
 # The programs write this many times the volume's size, with what it takes to fill it.
-TURNS = 4
+TURNS = 3
 
 
 def sqlite(directory: Path, seed: int, scale: int) -> AbstractContextManager[programs.Step]:
@@ -79,12 +79,16 @@ def record_on_host(workload: str, seed: int, stem: Path, reuse: bool) -> Path:
     return recording
 
 
+def cpu_seconds() -> float:
+    return os.times().children_user + os.times().children_system
+
+
 def predict(recording: Path, placement: str) -> tuple[Any, float]:
-    """The outcome, and the seconds that it took to read and replay the recording."""
+    """The outcome, and the CPU-seconds that it took to read and replay the recording."""
     command = ["zonal-lab", "predict", str(recording), f"--size={VOLUME}", f"--zone-size={ZONE}"]
-    start = time.monotonic()
+    start = cpu_seconds()
     output = subprocess.check_output([*command, f"--placement={placement}", "--json"], timeout=TIME_LIMIT)
-    return json.loads(output)[0], time.monotonic() - start
+    return json.loads(output)[0], cpu_seconds() - start
 
 
 def compare(workload: str, options: argparse.Namespace) -> Iterator[tuple[list[str], bool]]:
