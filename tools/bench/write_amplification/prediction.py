@@ -87,7 +87,9 @@ def predict(recording: Path, placement: str) -> tuple[Any, float]:
     """The outcome, and the CPU-seconds that it took to read and replay the recording."""
     command = ["zonal-lab", "predict", str(recording), f"--size={VOLUME}", f"--zone-size={ZONE}"]
     start = cpu_seconds()
-    output = subprocess.check_output([*command, f"--placement={placement}", "--json"], timeout=TIME_LIMIT)
+    output = subprocess.check_output(
+        [*command, f"--placement={placement}", "--json"], timeout=TIME_LIMIT
+    )
     return json.loads(output)[0], cpu_seconds() - start
 
 

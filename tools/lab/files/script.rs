@@ -87,7 +87,10 @@ impl Script {
         let text = source::decompress(input).and_then(source::decode).and_then(source::peek);
         let (start, text) = text.context("cannot read it")?;
         ensure!(!start.is_empty(), "it is empty");
-        ensure!(!is_archive(&start), "it is a tar archive; unpack one file into a pipe with tar -xO");
+        ensure!(
+            !is_archive(&start),
+            "it is a tar archive; unpack one file into a pipe with tar -xO"
+        );
         let mut lines = Lines::new(Box::new(text));
         let mut builder = Builder::new(options)?;
         let take = |line, record| builder.take(line, record);
