@@ -178,7 +178,7 @@ impl Calls<'_> {
             }
             F_SET_RW_HINT => {
                 let file =
-                    self.files.to_change(&mut self.thread.open_file(number)?.borrow_mut())?;
+                    self.files.file_to_change(&mut self.thread.open_file(number)?.borrow_mut())?;
                 // The descriptor is the only way to a file without a name.
                 let in_proc = || format!("/proc/{}/fd/{number}", self.thread_id).into();
                 match host::hint(&self.files.tree.path(file).unwrap_or_else(in_proc)) {

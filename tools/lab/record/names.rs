@@ -96,7 +96,7 @@ impl Files {
     }
 
     /// The regular file that is about to be changed through a descriptor.
-    pub fn to_change(&mut self, open: &mut OpenFile) -> Option<FileId> {
+    pub fn file_to_change(&mut self, open: &mut OpenFile) -> Option<FileId> {
         if let Target::Unchanged(path) = &open.target {
             let id = self.take_in(path);
             self.tree.open(id);

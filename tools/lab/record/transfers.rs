@@ -72,18 +72,18 @@ impl Transfers<'_> {
                 self.emit(Event::Flush(span(file, call.number(1)?, length)))
             }
             "ftruncate" => {
-                let file = self.to_change(call.int(0)?)?;
+                let file = self.file_to_change(call.int(0)?)?;
                 self.files.tree.truncate(file, call.number(1)?.min(MAX_FILE_BYTES));
                 Some(())
             }
             "fallocate" => {
-                let file = self.to_change(call.int(0)?)?;
+                let file = self.file_to_change(call.int(0)?)?;
                 self.allocate(span(file, call.number(2)?, call.number(3)?), call.int(1)?)
             }
             "mmap" if call.int(2)? & libc::PROT_WRITE != 0 => {
                 let is_shared = call.int(3)? & (libc::MAP_SHARED | libc::MAP_ANONYMOUS);
                 let descriptor = call.int(4).filter(|_| is_shared == libc::MAP_SHARED)?;
-                let file = self.to_change(descriptor)?;
+                let file = self.file_to_change(descriptor)?;
                 self.files.blind_spots.mapped.insert(self.files.tree.path(file)?);
                 Some(())
             }
@@ -96,8 +96,8 @@ impl Transfers<'_> {
         Some(())
     }
 
-    fn to_change(&mut self, descriptor: i32) -> Option<FileId> {
-        self.files.to_change(&mut self.thread.open_file(descriptor)?.borrow_mut())
+    fn file_to_change(&mut self, descriptor: i32) -> Option<FileId> {
+        self.files.file_to_change(&mut self.thread.open_file(descriptor)?.borrow_mut())
     }
 
     fn read(&mut self, descriptor: i32, offset: Option<u64>, length: u64) -> Option<()> {
@@ -111,7 +111,7 @@ impl Transfers<'_> {
     fn write(&mut self, descriptor: i32, at: Option<u64>, length: u64, flags: i32) -> Option<()> {
         let open = self.thread.open_file(descriptor).filter(|_| length > 0)?;
         let mut open = open.borrow_mut();
-        let file = self.files.to_change(&mut open)?;
+        let file = self.files.file_to_change(&mut open)?;
         let size = &mut self.files.tree.node(file).size;
         let appends = open.flags & libc::O_APPEND != 0 || flags & libc::RWF_APPEND != 0;
         let span = span(file, if appends { *size } else { at.unwrap_or(open.position) }, length);
@@ -156,7 +156,7 @@ impl Transfers<'_> {
         let size = match source {
             Some(Target::Recorded(file)) => self.files.tree.node(file).size,
             _ => {
-                let copy = self.to_change(to)?;
+                let copy = self.file_to_change(to)?;
                 self.files.tree.path(copy)?.metadata().ok()?.len()
             }
         };
