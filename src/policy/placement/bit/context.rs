@@ -131,6 +131,11 @@ impl History {
         History { count, interval, trend, region }
     }
 
+    /// Whether the place has been overwritten several times, within a sixth of a turn on average.
+    pub fn is_hot(self) -> bool {
+        self.count >= 4 && self.mean_interval() < 0.17
+    }
+
     pub fn mean_interval(self) -> f64 {
         SHORTEST * (f64::from(self.interval) / f64::from(STEPS)).exp2()
     }

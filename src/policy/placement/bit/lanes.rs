@@ -78,6 +78,7 @@ impl Lanes {
     ) -> Option<Class> {
         // How far a sweep must have come. Short-lived data would mix with the slow sweeps.
         let least = match (context, self.has_many) {
+            (Context::Overwrite(old), true) if old.is_hot() => return None,
             (Context::Overwrite(old), true) if old.region < Regions::HOT_BELOW => LONG,
             (Context::Overwrite(old), false) if old.region < Regions::HOT_BELOW => return None,
             (Context::Overwrite(_), false) => (self.zone_blocks / 2).into(),
