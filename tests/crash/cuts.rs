@@ -84,7 +84,7 @@ fn use_the_disk(volume: &Volume, chance: u64) {
 
 /// Adds 8 zones, if the device has them.
 fn grow_now_and_then(volume: &Volume, device: &SimDevice) {
-    if Rng::with_seed(device.commands()).u32(..300) == 0 {
+    if Rng::with_seed(device.commands()).u32(..30) == 0 {
         let zones = Some(device.geometry().zones.min(volume.status().zones + 8));
         // With several writers, another may have grown it further since.
         let grown = volume.reshape_in_use(&Reshape { zones, ..Reshape::default() });
