@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .systems import run, zonal
-from .workloads import KEYS, db_bench
+from .workloads import db_bench
 
 # Eight tables share a zone, so that a snapshot keeps parts of zones and GC has to copy.
 SMALL_TABLES = (
