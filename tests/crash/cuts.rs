@@ -254,7 +254,22 @@ fn every_cut_leaves_a_prefix_with_its_snapshots() {
     cut(Scenario::with_snapshots, 3_000);
 }
 
+/// Each cut copies a device and drops the copy. If glibc gave that memory back to the kernel each
+/// time, page faults would take nearly half of a run.
+fn keep_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    for (option, bytes) in [
+        (libc::M_TRIM_THRESHOLD, 1 << 30),
+        (libc::M_MMAP_THRESHOLD, 32 << 20),
+        (libc::M_TOP_PAD, 64 << 20),
+    ] {
+        // SAFETY: this only sets a threshold of the allocator, under the allocator's own lock.
+        unsafe { libc::mallopt(option, bytes) };
+    }
+}
+
 fn cut(scenario_of: fn(u64) -> Scenario, usual_cuts: u64) {
+    keep_freed_memory();
     let (wanted, first_seed) = (setting("ZONAL_CUTS", usual_cuts), setting("ZONAL_SEED", 0));
     let (state, start) = (Mutex::new((first_seed, Tally::new(), Vec::new())), Instant::now());
     let cuts = |tally: &Tally| tally.get("all").copied().unwrap_or(0);
