@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -92,7 +92,12 @@ OTHER = {
     # Its tables cannot be smaller than 1 MiB.
     "leveldb": Store("leveldb", 44_000, 40_000, zone_bytes=2 * MIB),
 }
-STORES = TUNED | UNSEEN | OTHER
+# Some of the trees again, with each level compacted in key order.
+ROUND_ROBIN = {
+    f"{name}-round-robin": replace((TUNED | UNSEEN)[name], flags=("--compaction_pri=4",))
+    for name in ["dynamic4", "static3-16", "static4-ranges"]
+}
+STORES = TUNED | UNSEEN | ROUND_ROBIN | OTHER
 
 
 def run_db_bench(store: Store, directory: Path, seed: int, flags: Sequence[str] = ()) -> None:
