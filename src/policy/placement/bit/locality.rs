@@ -1,15 +1,12 @@
-//! What a write's neighbours say about it. Both tables have a fixed size and forget on a collision.
+//! What a write's neighbours say about it. Both tables have a fixed size.
+
+use hashlink::LruCache;
+use rustc_hash::FxBuildHasher;
 
 use crate::policy::placement::Run;
 use crate::units::Ino;
 
-/// A place in a table of `slots` for a position in a file. A file's positions are consecutive.
-fn slot(ino: Ino, position: u64, slots: usize) -> usize {
-    let scattered = ino.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    (scattered.wrapping_add(position) % slots as u64) as usize
-}
-
-/// How long overwritten data lived in each region of each file.
+/// How long overwritten data lived in each region of each file. Regions that collide share a mean.
 pub struct Regions {
     region_blocks: u64,
     /// The moving average of the lifespans' logarithms.
@@ -33,10 +30,16 @@ impl Regions {
     /// Notes an overwrite of data that lived for `lifespan` turns, and gives the region's level.
     pub fn overwritten(&mut self, run: &Run, lifespan: f64) -> u8 {
         let log = (1.0 + lifespan as f32 * 1024.0).log2();
-        let slot = slot(run.ino, run.start / self.region_blocks, Self::SLOTS);
+        let slot = Self::slot(run.ino, run.start / self.region_blocks);
         let mean = self.means[slot].get_or_insert(log);
         *mean += (log - *mean) / Self::MEMORY;
         (*mean / Self::LEVEL) as u8
+    }
+
+    /// A file's regions take consecutive slots.
+    fn slot(ino: Ino, region: u64) -> usize {
+        let scattered = ino.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        (scattered.wrapping_add(region) % Self::SLOTS as u64) as usize
     }
 }
 
@@ -50,44 +53,41 @@ pub struct Continuation {
     pub completes: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Sweep {
-    ino: Ino,
-    end: u64,
     blocks: u64,
     /// The blocks written since a block was last written twice.
     unrepeated: u64,
     lane: Option<u8>,
 }
 
-/// The sequences of writes in file order that are under way, looked up by the block that each has
-/// reached.
-pub struct Sweeps(Vec<Option<Sweep>>);
+/// The sequences of writes in file order that are under way, by the file and the block that each
+/// has reached. Those that have been still the longest are forgotten.
+pub struct Sweeps(LruCache<(Ino, u64), Sweep, FxBuildHasher>);
 
 impl Sweeps {
-    const SLOTS: usize = 251;
+    const MOST: usize = 200;
 
     pub fn new() -> Sweeps {
-        Sweeps(vec![None; Self::SLOTS])
+        Sweeps(LruCache::with_hasher(Self::MOST, FxBuildHasher))
     }
 
     /// The lane of the sweep that a run has just been added to.
     pub fn lane(&mut self, run: &Run) -> &mut Option<u8> {
-        let slot = slot(run.ino, run.start + u64::from(run.blocks), Self::SLOTS);
-        &mut self.0[slot].as_mut().expect("the run was followed").lane
+        let reached = (run.ino, run.start + u64::from(run.blocks));
+        &mut self.0.peek_mut(&reached).expect("the run was followed").lane
     }
 
     pub fn follow(&mut self, run: &Run) -> Continuation {
-        let (ino, end) = (run.ino, run.start + u64::from(run.blocks));
-        let earlier = [run.start, run.start + 1].into_iter().find_map(|end| {
-            self.0[slot(ino, end, Self::SLOTS)].take_if(|old| (old.ino, old.end) == (ino, end))
-        });
-        let earlier =
-            earlier.unwrap_or(Sweep { ino, end: run.start, blocks: 0, unrepeated: 0, lane: None });
-        let advance = end.saturating_sub(earlier.end);
+        let (reached, earlier) = [run.start, run.start + 1]
+            .into_iter()
+            .find_map(|block| Some((block, self.0.remove(&(run.ino, block))?)))
+            .unwrap_or((run.start, Sweep::default()));
+        let end = run.start + u64::from(run.blocks);
+        let advance = end.saturating_sub(reached);
         let unrepeated = if advance == 0 { 0 } else { earlier.unrepeated + advance };
-        let sweep = Sweep { end, blocks: earlier.blocks + advance, unrepeated, ..earlier };
-        self.0[slot(ino, end, Self::SLOTS)] = Some(sweep);
+        let sweep = Sweep { blocks: earlier.blocks + advance, unrepeated, ..earlier };
+        self.0.insert((run.ino, end), sweep);
 
         match (advance, earlier.unrepeated) {
             // One block written over and over is no sweep.
