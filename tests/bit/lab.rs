@@ -45,15 +45,35 @@ fn overwrites_with_no_lasting_pattern_are_copied_about_as_much_as_under_sepbit()
 fn sweeps_that_run_side_by_side_are_copied_less_than_under_sepbit() {
     const REQUEST: u64 = 32 << 10;
     const PLACES: u64 = 4096;
-    let (mut rng, mut next) = (fastrand::Rng::with_seed(1), [0, 1000, 2000]);
+    for at_once in [3, 12] {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut next = Vec::from_iter((0..at_once).map(|_| rng.u64(..PLACES)));
+        let request = |time| {
+            let place = &mut next[rng.usize(..at_once)];
+            *place = if rng.u8(..64) == 0 { rng.u64(..PLACES) } else { (*place + 1) % PLACES };
+            format!("0,W,{},{REQUEST},{time}\n", *place * REQUEST)
+        };
+        let writes: String = (0..4 * PLACES).map(request).collect();
+        let share = share_on(writes.as_bytes(), "sepbit", "0.85");
+        assert!(share < 0.95, "{at_once} at once: {share}");
+    }
+}
+
+#[test]
+fn on_a_small_device_bursts_of_rewrites_are_copied_less_than_under_sepbit() {
+    const BLOCKS: u64 = 4096;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut busy = [(); 16].map(|()| rng.u64(..BLOCKS));
     let request = |time| {
-        let place = &mut next[rng.usize(..3)];
-        *place = if rng.u8(..64) == 0 { rng.u64(..PLACES) } else { (*place + 1) % PLACES };
-        format!("0,W,{},{REQUEST},{time}\n", *place * REQUEST)
+        let block = &mut busy[rng.usize(..16)];
+        if rng.u8(..4) == 0 {
+            *block = rng.u64(..BLOCKS);
+        }
+        format!("0,W,{},4096,{time}\n", *block * 4096)
     };
-    let writes: String = (0..4 * PLACES).map(request).collect();
-    let share = share_on(writes.as_bytes(), "sepbit", "0.85");
-    assert!(share < 0.95, "{share}");
+    let writes: String = (0..4 * BLOCKS).map(request).collect();
+    let share = share_on(writes.as_bytes(), "sepbit", "0.8");
+    assert!(share < 1.0, "{share}");
 }
 
 #[test]

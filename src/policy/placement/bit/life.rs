@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::survival::{self, BINS, Evidence, Rates, bin_of, bounds};
+use super::survival::{self, BINS, Evidence, Guess, Rates, bin_of, bounds};
 
 /// How often the evidence is brought up to date.
 const PERIOD: f64 = 1.0 / 64.0;
@@ -44,8 +44,7 @@ pub struct Totals {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LifeTable {
-    /// The life to expect at ages for which there is no evidence.
-    pub guess: f64,
+    pub guess: Guess,
     pub evidence: Evidence,
     pub totals: Totals,
     /// Oldest first. Their number grows with the logarithm of the oldest one's age.
@@ -65,7 +64,7 @@ pub struct LifeTable {
 }
 
 impl LifeTable {
-    pub fn new(guess: f64, now: f64) -> LifeTable {
+    pub fn new(guess: Guess, now: f64) -> LifeTable {
         LifeTable {
             guess,
             evidence: Evidence::default(),
@@ -96,9 +95,8 @@ impl LifeTable {
     }
 
     pub fn is_sane(&self) -> bool {
-        let times =
-            self.cohorts.iter().map(Cohort::born).chain([self.guess, self.updated, self.used]);
-        self.guess > 0.0 && self.evidence.is_sane() && times.into_iter().all(f64::is_finite)
+        let times = self.cohorts.iter().map(Cohort::born).chain([self.updated, self.used]);
+        self.guess.is_sane() && self.evidence.is_sane() && times.into_iter().all(f64::is_finite)
     }
 
     pub fn born(&mut self, blocks: u32, now: f64) {

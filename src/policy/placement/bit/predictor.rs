@@ -11,7 +11,7 @@ use super::life::LifeTable;
 use super::lineage::Lineage;
 use super::locality::{Regions, Sweeps};
 use super::scale::Scale;
-use super::survival;
+use super::survival::{self, Guess};
 use crate::policy::Class;
 use crate::policy::placement::{Run, Setup, Stored};
 use crate::units::Clock;
@@ -83,7 +83,8 @@ impl Bit {
                 let idlest = idlest.map(|(key, _)| *key);
                 self.tables.retain(|key, _| Some(*key) != idlest);
             }
-            self.tables.insert(key, LifeTable::new(self.guess(context.group()), self.now));
+            let guess = Guess::new(self.guess(context.group()), self.turn);
+            self.tables.insert(key, LifeTable::new(guess, self.now));
         }
         self.tables.get_mut(&key).expect("the table was just made")
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::context::Context;
 use super::life::{LifeTable, Totals};
 use super::predictor::Bit;
-use super::survival::{self, Evidence, FOREVER};
+use super::survival::{self, Evidence, FOREVER, Guess};
 use crate::policy::Class;
 use crate::policy::placement::{ClassReport, KindReport, Learned};
 use crate::units::{BLOCK_BYTES, Ino};
@@ -53,12 +53,13 @@ fn kind(bit: &Bit, row: Row, tables: &[&LifeTable]) -> KindReport {
         let mut table = table.clone();
         table.update(bit.now);
         evidence.renew(&table.evidence, 0.0);
-        guesses += table.guess * table.totals.written;
+        guesses += table.guess.life * table.totals.written;
         totals.written += table.totals.written;
         totals.dead += table.totals.dead;
         totals.lifespans += table.totals.lifespans;
     }
-    let predicted = survival::median_life(&evidence, guesses / totals.written);
+    let predicted =
+        survival::median_life(&evidence, Guess::new(guesses / totals.written, bit.turn));
     let (name, directory, thread, hint) = match row {
         Row::Kind { id, hint } => {
             let kind = &bit.kinds.known[&id];

@@ -13,7 +13,7 @@ use super::scale::Scale;
 use crate::policy::placement::MAX_SAVED_BYTES;
 
 /// Changes whenever the bytes or their meaning do. Any other version's are ignored.
-const VERSION: u8 = 3;
+const VERSION: u8 = 4;
 
 #[derive(Serialize, Deserialize)]
 struct Header {

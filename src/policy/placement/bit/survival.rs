@@ -10,8 +10,6 @@ const FIRST_AGE: f64 = 1.0 / 1024.0;
 pub const FOREVER: f64 = FIRST_AGE * (1 << (BINS - 1)) as f64;
 /// Evidence about young ages loses half its weight in this time, and about old ages more slowly.
 const HALF_LIFE: f64 = 0.25;
-/// The weight of a guess, in blocks.
-const GUESS_WEIGHT: f64 = 48.0;
 /// The share of a bin's death rate that is guessed for the next.
 const CARRIED_ON: f64 = 0.9;
 
@@ -27,6 +25,29 @@ pub fn bin_of(age: f64) -> usize {
 pub fn bounds(bin: usize) -> (f64, f64) {
     let end = FIRST_AGE * f64::from(1 << bin);
     (if bin == 0 { 0.0 } else { end / 2.0 }, end)
+}
+
+/// The life to expect at ages for which there is no evidence.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Guess {
+    pub life: f64,
+    /// How many blocks of evidence it counts as.
+    weight: f32,
+}
+
+impl Guess {
+    const MOST_WEIGHT: f64 = 48.0;
+    /// Evidence fades by the turn, so a small volume never gathers much. There a guess weighs this
+    /// share of a turn's blocks, or nothing would outweigh it.
+    const SHARE_OF_TURN: f64 = 1.0 / 8192.0;
+
+    pub fn new(life: f64, blocks_in_turn: f64) -> Guess {
+        Guess { life, weight: (blocks_in_turn * Self::SHARE_OF_TURN).min(Self::MOST_WEIGHT) as f32 }
+    }
+
+    pub fn is_sane(self) -> bool {
+        [self.life, self.weight.into()].iter().all(|x| *x > 0.0 && x.is_finite())
+    }
 }
 
 /// What was seen at each age.
@@ -64,15 +85,15 @@ impl Evidence {
         }
     }
 
-    /// The death rate in each bin. Without evidence, data is taken to have its age plus `guess`
-    /// left, or to go on dying nearly as fast as it did in the bin before if that is faster. So the
-    /// oldest data, whose age nothing has reached yet, does not pass for longer-lived than the rest.
-    pub fn rates(&self, guess: f64) -> Rates {
+    /// The death rate in each bin. Without evidence, data is taken to have its age plus the guessed
+    /// life left, or to go on dying nearly as fast as it did in the bin before if that is faster. So
+    /// the oldest data, whose age nothing has reached yet, does not pass for longer-lived than the rest.
+    pub fn rates(&self, guess: Guess) -> Rates {
         let mut rate = 0.0;
         std::array::from_fn(|bin| {
             let (start, end) = bounds(bin);
-            let guessed_rate = (guess + start).recip().max(rate * CARRIED_ON);
-            let guessed_exposure = GUESS_WEIGHT * (end - start).min(guess + start);
+            let guessed_rate = (guess.life + start).recip().max(rate * CARRIED_ON);
+            let guessed_exposure = f64::from(guess.weight) * (end - start).min(guess.life + start);
             rate = (f64::from(self.deaths[bin]) + guessed_exposure * guessed_rate)
                 / (f64::from(self.exposure[bin]) + guessed_exposure);
             rate as f32
@@ -89,7 +110,7 @@ pub fn rate_at(rates: &Rates, age: f64) -> f64 {
 }
 
 /// The age by which half of the data has died.
-pub fn median_life(evidence: &Evidence, guess: f64) -> f64 {
+pub fn median_life(evidence: &Evidence, guess: Guess) -> f64 {
     time_until(&evidence.rates(guess), 0, |odds, _| odds >= 1.0)
 }
 
