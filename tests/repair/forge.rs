@@ -4,7 +4,7 @@ use zonal::device::queue::Queue;
 use zonal::device::sim::SimDevice;
 use zonal::format::anchor::{Anchor, ZONES};
 use zonal::format::checkpoint::Encoder;
-use zonal::format::op::{InodeRecord, Op};
+use zonal::format::op::{DamagedBlocks, InodeRecord, Op};
 use zonal::format::page;
 use zonal::meta::checkpoint;
 use zonal::units::{Block, BlockAddr};
@@ -46,6 +46,25 @@ pub fn checkpoint(device: &SimDevice, change: impl FnOnce(&mut Vec<Op>)) {
     }
     checkpoint.zones.truncate(checkpoint.blocks.div_ceil(capacity.into()) as usize);
     anchors(device, &anchor);
+}
+
+/// Puts the operations that are `lost` in destroyed pages of the checkpoint, and no others.
+pub fn lose_operations(device: &SimDevice, lost: impl Fn(&Op) -> bool) {
+    const MARK: u64 = 0x5a5a_a5a5_5a5a_a5a5;
+    // A repair skips this operation. A run of 400 fills at least one page, between two others.
+    let filler = DamagedBlocks { ino: Ino::ROOT, start: MARK, end: MARK, damaged: false };
+    let replace = |op| if lost(&op) { vec![Op::DamagedBlocks(filler); 400] } else { vec![op] };
+    checkpoint(device, |ops| *ops = ops.drain(..).flat_map(replace).collect());
+    let blocks = damage::checkpoint_blocks(device, &damage::anchor(device).current);
+    let marks = |at: &BlockAddr| {
+        device.peek(*at).0.windows(8).filter(|bytes| *bytes == MARK.to_le_bytes()).count()
+    };
+    let (parity, pages) = blocks.split_last().unwrap();
+    let fullest = pages.iter().map(marks).max().unwrap();
+    assert!(fullest > 300);
+    let mut destroyed = Vec::from_iter(pages.iter().copied().filter(|at| marks(at) + 2 >= fullest));
+    destroyed.push(*parity);
+    damage::wipe(device, &destroyed);
 }
 
 /// Changes the body of a page, and seals it again.

@@ -16,3 +16,4 @@ mod programs;
 mod snapshots;
 mod structure;
 mod superblock;
+mod versions;
