@@ -11,7 +11,7 @@ use rangemap::RangeSet;
 
 use crate::error::Result;
 use crate::units::{Ino, blocks_touched};
-use crate::volume::{Allocate, Volume};
+use crate::volume::Volume;
 
 /// The blocks of each file that have been read for a mapping since it got its first writer.
 #[derive(Default)]
@@ -26,9 +26,7 @@ impl Mappings {
             return Ok(());
         }
         let blocks = blocks_touched(&(offset..offset + length));
-        if volume.has_holes(ino, blocks.clone())? {
-            volume.allocate(ino, offset, length, Allocate::Reserve { keep_size: true })?;
-        }
+        volume.reserve_holes(ino, offset..offset + length)?;
         let mut files = self.0.lock();
         let mapped = files.entry(ino).or_default();
         volume.add_mapped_blocks(ino, &Vec::from_iter(mapped.gaps(&blocks)))?;

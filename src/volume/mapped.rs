@@ -5,14 +5,17 @@
 
 use std::ops::Range;
 
-use super::Volume;
+use super::{Allocate, Volume};
 use crate::error::{Error, Result};
-use crate::units::Ino;
+use crate::units::{Ino, blocks_touched};
 
 impl Volume {
-    /// Whether any of a file's `blocks` is neither written nor reserved.
-    pub(crate) fn has_holes(&self, ino: Ino, blocks: Range<u64>) -> Result<bool> {
-        Ok(!self.core.store.lock().namespace().uncharged(ino, blocks)?.is_empty())
+    /// Reserves the holes in a range of a file, if it has any. Unlike fallocate, this copies nothing.
+    pub(crate) fn reserve_holes(&self, ino: Ino, bytes: Range<u64>) -> Result<()> {
+        if self.core.store.lock().namespace().uncharged(ino, blocks_touched(&bytes))?.is_empty() {
+            return Ok(());
+        }
+        self.allocate_in_place(ino, bytes, Allocate::Reserve { keep_size: true })
     }
 
     /// Counts runs of a file's blocks as mapped. Fails if a snapshot holds any of them, and there is

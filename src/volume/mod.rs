@@ -60,6 +60,7 @@ mod status;
 mod target;
 mod trace;
 mod two_devices;
+mod unshare;
 mod write;
 mod xattr;
 mod zone_info;

@@ -116,9 +116,14 @@ impl Core {
 
     /// Reads a block that is about to be changed in part.
     pub(super) fn read_block(&self, ino: Ino, block: u64) -> Result<Blocks> {
-        let mut blocks = Blocks::to_overwrite(1);
-        let plan = self.store.lock().plan_read(ino, block..block + 1)?;
-        Reader { core: self, ino, plan }.read_blocks(block, &mut blocks).map(|()| blocks)
+        self.read_blocks(ino, block..block + 1)
+    }
+
+    /// Reads blocks that are about to be written anew.
+    pub(super) fn read_blocks(&self, ino: Ino, range: Range<u64>) -> Result<Blocks> {
+        let mut blocks = Blocks::to_overwrite((range.end - range.start) as usize);
+        let plan = self.store.lock().plan_read(ino, range.clone())?;
+        Reader { core: self, ino, plan }.read_blocks(range.start, &mut blocks).map(|()| blocks)
     }
 }
 

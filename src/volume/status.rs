@@ -85,7 +85,7 @@ pub struct Status {
     pub gc_bytes: u64,
     /// Journal, checkpoints, summaries and superblocks.
     pub metadata_bytes: u64,
-    /// Filler in partly used blocks.
+    /// Filler in partly used blocks, and the copies that fallocate makes of blocks in snapshots.
     pub padding_bytes: u64,
     /// Capacity skipped by finishing zones, which a drive may fill with writes of its own.
     #[serde(default)]

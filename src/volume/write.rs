@@ -30,7 +30,8 @@ const SHORT_TAIL: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Allocate {
-    /// Reserves its holes, so that writing them cannot fail for lack of space.
+    /// Reserves its holes and copies the blocks that a snapshot shares, so that writing it cannot
+    /// fail for lack of space.
     Reserve {
         /// Leaves the size as it is, though the range ends beyond it.
         keep_size: bool,
@@ -101,7 +102,11 @@ fn need_to_fill(runs: &[Range<u64>]) -> Need {
 }
 
 /// What it takes to write a file's `range`.
-fn need_to_write(namespace: &Namespace<'_>, ino: Ino, range: Range<u64>) -> Result<Need> {
+pub(super) fn need_to_write(
+    namespace: &Namespace<'_>,
+    ino: Ino,
+    range: Range<u64>,
+) -> Result<Need> {
     let runs = costly_runs(namespace, ino, range)?;
     let need = need_to_fill(&runs);
     Ok(if leads_into_reservation(namespace, ino, &runs) {
@@ -117,7 +122,7 @@ fn count_shared(namespace: &Namespace<'_>, edges: &[FileBlocks]) -> u64 {
 }
 
 /// What it takes to reserve a file's `range`, with or without making it `zero` first.
-fn need_to_reserve(
+pub(super) fn need_to_reserve(
     namespace: &Namespace<'_>,
     ino: Ino,
     range: Range<u64>,
@@ -173,7 +178,19 @@ impl Volume {
         if length == 0 {
             return Err(Error::invalid("the range is empty"));
         }
-        let (core, bytes) = (&self.core, checked_range(offset, length)?);
+        let bytes = checked_range(offset, length)?;
+        self.core.unshare(ino, &bytes, mode)?;
+        self.allocate_in_place(ino, bytes, mode)
+    }
+
+    /// The same in one transaction. The data that stays in the range may still be shared.
+    pub(super) fn allocate_in_place(
+        &self,
+        ino: Ino,
+        bytes: Range<u64>,
+        mode: Allocate,
+    ) -> Result<()> {
+        let core = &self.core;
         let (zero, reserve, keep_size) = match mode {
             Allocate::Reserve { keep_size } => (false, true, keep_size),
             Allocate::Zero { keep_size } => (true, true, keep_size),
@@ -222,7 +239,7 @@ impl Volume {
 }
 
 impl Core {
-    fn piece_blocks(&self, mode: WriteMode) -> u32 {
+    pub(super) fn piece_blocks(&self, mode: WriteMode) -> u32 {
         let should_be_quick = !mode.atomic && self.committer.expects_sync();
         let blocks = if should_be_quick { self.queue.quick_write_blocks() } else { PIECE_BLOCKS };
         blocks.min(PIECE_BLOCKS).min(self.layout.data_blocks)

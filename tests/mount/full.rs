@@ -184,6 +184,17 @@ fn reserved_blocks_and_overwrites_take_writes_and_a_refused_write_leaves_them_re
 }
 
 #[test]
+fn a_file_that_is_reserved_after_a_snapshot_can_be_overwritten() {
+    let (scratch, data) = (Scratch::formatted("--size 64M"), noise(1, 8 * MIB));
+    let mount = scratch.mount();
+    sh(&scratch, "head -c 6M /dev/zero >mnt/f; zonal snapshot create mnt s; fallocate -l 8M mnt/f");
+    refused(&scratch, "cat /dev/zero >mnt/filler", "No space left");
+    create(&mount, "f", 0).write_all(&data).unwrap();
+    assert!(fs::read(mount.path(".snapshots/s/f")).unwrap() == vec![0; 6 * MIB]);
+    assert_stored(&scratch, mount, "f", &data);
+}
+
+#[test]
 fn a_detached_mount_still_refuses_writes_to_a_file_without_a_name() {
     let scratch = Scratch::formatted("--size 64M");
     let mount = scratch.mount();

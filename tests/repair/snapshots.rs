@@ -90,6 +90,19 @@ fn a_scrub_or_gc_leaves_the_volume_degraded_until_the_damaged_snapshots_are_dele
 }
 
 #[test]
+fn fallocate_never_gives_a_snapshot_s_damaged_block_a_fresh_checksum() {
+    let device = damage::formatted(0);
+    let volume = sim::open(&device, &sim::seeded(1));
+    let table = Ledger::new(&volume, "table", 100);
+    volume.create_snapshot("first").unwrap();
+    damage::wipe(&device, &[files::address(&volume, table.ino, 70)]);
+    let mode = zonal::Allocate::Reserve { keep_size: true };
+    let reserved = volume.allocate(table.ino, 0, 100 * 4096, mode);
+    assert!(matches!(reserved, Err(zonal::Error::Damaged(_))), "{reserved:?}");
+    assert_eq!(table.lost(&volume), [70]);
+}
+
+#[test]
 fn a_rollback_brings_back_the_damage_with_the_file() {
     let (device, volume, file) = damaged(0);
     volume.scrub();

@@ -149,3 +149,44 @@ fn a_block_that_waits_in_the_sort_buffer_is_no_reservation() {
     shared.write(&volume, 5).unwrap();
     assert!(matches!(shared.write(&volume, 4), Err(Error::NoSpace)));
 }
+
+#[test]
+fn a_range_that_is_reserved_after_a_snapshot_can_be_overwritten_on_a_full_volume() {
+    for devices in sim::DEVICES {
+        let device = devices.formatted(sim::geometry(96, 32));
+        let volume = sim::open(&device, &sim::seeded(1));
+        let mut table = Ledger::new(&volume, "table", 300);
+        let (root, mut old) = (take(&volume, "first"), table.clone());
+        (0..100).step_by(3).for_each(|block| table.write(&volume, block).unwrap());
+        volume.allocate(table.ino, 0, 320 * 4096, Allocate::Reserve { keep_size: true }).unwrap();
+        let device = sim::end(volume, &device, false);
+        let volume = sim::open(&device, &sim::seeded(2));
+        assert!(table.lost(&volume).is_empty());
+        Ledger::filling(&volume, "filler");
+        (0..320).for_each(|block| table.write(&volume, block).unwrap());
+        old.ino = old.ino.in_snapshot(root.snapshot().unwrap());
+        assert!(table.lost(&volume).is_empty() && old.lost(&volume).is_empty());
+        sim::assert_clean(&sim::end(volume, &device, false));
+    }
+}
+
+#[test]
+fn a_reservation_that_has_no_room_for_its_copies_is_refused_and_takes_none() {
+    let (_device, volume) = new_volume(128, 32);
+    let table = Ledger::new(&volume, "table", volume.space().available_bytes / 4096 * 2 / 5);
+    take(&volume, "first");
+    let (before, length) = (volume.space(), 2 * table.blocks() * 4096);
+    let reserved = volume.allocate(table.ino, 0, length, Allocate::Reserve { keep_size: false });
+    assert!(matches!(reserved, Err(Error::NoSpace)), "{reserved:?}");
+    assert_eq!(volume.space(), before);
+}
+
+#[test]
+fn the_ends_of_a_zeroed_range_can_be_written_though_they_were_zeros_already() {
+    let (_device, volume) = new_volume(128, 32);
+    let file = files::put(&volume, "/file", &[0; 4 * BLOCK]);
+    take(&volume, "first");
+    volume.allocate(file, 100, 3 * 4096, Allocate::Zero { keep_size: true }).unwrap();
+    Ledger::filling(&volume, "filler");
+    volume.write(file, 100, &noise(1, 3 * BLOCK)).unwrap();
+}
