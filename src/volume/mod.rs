@@ -4,7 +4,7 @@
 //! them all comes `snapshot_lock`, which is held while a snapshot is created or deleted.
 //!
 //! 1. a file's lock ([`Core::file_lock`]), which makes read-modify-write atomic, `move_lock` or
-//!    `reshape_lock`;
+//!    `reshape_lock`. Only the end of a receive takes several: `move_lock`, and then all files' locks;
 //! 2. the cleaner's `collector`, for one step of GC;
 //! 3. `anchors`, for a whole checkpoint;
 //! 4. the committer's turn, for one commit and its flush;
@@ -162,6 +162,11 @@ impl Core {
 
     fn file_lock(&self, ino: Ino) -> &RwLock<()> {
         &self.file_locks[ino.0 as usize % FILE_LOCKS]
+    }
+
+    /// Keeps out the changes that act on what they read in an earlier hold of the store's lock.
+    fn exclude_long_changes(&self) -> impl Sized {
+        (self.move_lock.lock(), self.file_locks.each_ref().map(RwLock::write))
     }
 
     fn stay_read_only(&self, reason: String) {

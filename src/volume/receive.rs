@@ -295,6 +295,7 @@ impl Core {
         let record = before.snapshot(id)?;
         // While they exist, whatever changes has to be copied first.
         drop((before, after));
+        let _no_changes = self.exclude_long_changes();
         let mut store = self.begin_with(|store| {
             check_target(&store.namespace(), name, parent)?;
             Ok(Need { blocks, extents, ..Need::NOTHING })

@@ -48,11 +48,21 @@ impl Transfer {
     }
 
     pub fn receive(&self, volume: &Volume) -> zonal::Result<()> {
+        self.receive_with(volume, || {})
+    }
+
+    /// The same, with a call to `before_adopting` once all is staged.
+    pub fn receive_with(
+        &self,
+        volume: &Volume,
+        before_adopting: impl FnOnce(),
+    ) -> zonal::Result<()> {
         let mut incoming = volume.begin_receive(&self.snapshot, self.parent)?;
         let staged = self.changes.iter().try_for_each(|(change, bytes)| match change {
             Change::Data(blocks) => volume.receive_data(&mut incoming, blocks.start, bytes),
             _ => volume.receive_change(&mut incoming, change.clone()),
         });
+        before_adopting();
         match staged {
             Ok(()) => volume.adopt_received(incoming, &|take| take()).map(drop),
             Err(error) => volume.abandon_receive(incoming).and(Err(error)),

@@ -10,6 +10,7 @@ mod cleaning;
 mod failures;
 mod planted;
 mod reads;
+mod receives;
 mod renames;
 mod volume;
 
