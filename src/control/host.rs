@@ -112,7 +112,7 @@ impl Host for Program {
     }
 
     fn replacing(&self, replaced: &Replaced, work: Work<'_>) -> Result<()> {
-        let result = self.drained(work);
+        let result = self.files.replacing(work);
         replaced.files().for_each(|(ino, size)| self.files.forget_contents(ino, size));
         result
     }

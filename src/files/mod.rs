@@ -135,6 +135,14 @@ impl Files {
         result
     }
 
+    /// The same for `work` that replaces files, which no staged append may then continue.
+    pub(crate) fn replacing(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.without_buffers(|| match &self.shared.staging {
+            Some(staging) => staging.bypass(work),
+            None => work(),
+        })
+    }
+
     /// Does `work`, which takes up to `bytes` of space, once no buffer counts on them.
     pub(crate) fn with_room(&self, bytes: u64, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let _room = self.shared.open.take_room(bytes)?;

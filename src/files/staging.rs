@@ -6,9 +6,12 @@
 //!   buffers, every earlier record can be released.
 //! - A file's staged appends continue its bytes on the device without a gap.
 //! - A file is not shortened while the stage has appends of it, or they would come back.
+//! - The stage is empty while a receive replaces files, which may have the numbers of staged ones.
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -34,6 +37,8 @@ struct SharedStage {
     open: Arc<OpenFiles>,
     /// `None` once staging has stopped. Every append is written to the device then.
     stage: Mutex<Option<Stage>>,
+    /// The same holds while this is set.
+    is_bypassed: AtomicBool,
     /// The thread drains the stage once it holds this much, which leaves writers room to go on.
     drain_bytes: u64,
     /// The stage has got its first record, has reached `drain_bytes`, or has gone.
@@ -49,7 +54,8 @@ impl Staging {
         })?;
         let claim = open.volume.claim_stage(&stage).inspect_err(|_| remove_stage(stage.path()))?;
         let (stage, changed) = (Mutex::new(Some(stage)), Condvar::new());
-        let shared = Arc::new(SharedStage { open, stage, drain_bytes: bytes / 2, changed });
+        let (is_bypassed, drain_bytes) = (false.into(), bytes / 2);
+        let shared = Arc::new(SharedStage { open, stage, is_bypassed, drain_bytes, changed });
         let staging = Staging { shared: shared.clone(), claim, thread: Mutex::new(None) };
         if !shared.open.volume.is_seeded() {
             let builder = std::thread::Builder::new().name("zonal-stage".into());
@@ -92,6 +98,17 @@ impl Staging {
         self.shared.open.volume.write_out()
     }
 
+    /// Calls `replace`, which changes files through the volume, while nothing is staged. Only one
+    /// thread may call this at a time.
+    pub fn bypass(&self, replace: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.shared.is_bypassed.store(true, SeqCst);
+        let replaced = self.shared.drain().and_then(|()| replace());
+        // The appends that are staged next continue the new files.
+        let result = replaced.and_then(|()| self.shared.open.volume.write_out());
+        self.shared.is_bypassed.store(false, SeqCst);
+        result
+    }
+
     /// Makes all staged appends durable, and removes the stage. After a failure it stays, for
     /// whoever opens the volume next.
     pub fn stop(&self) -> Result<()> {
@@ -127,7 +144,9 @@ impl SharedStage {
         file.mark_staged();
         loop {
             let mut guard = self.stage.lock();
-            let Some(stage) = &mut *guard else { return Ok(false) };
+            let Some(stage) = guard.as_mut().filter(|_| !self.is_bypassed.load(SeqCst)) else {
+                return Ok(false);
+            };
             let before = stage.used_bytes();
             if stage.push(file.ino, offset, data) {
                 if before == 0 || (before..stage.used_bytes()).contains(&self.drain_bytes) {

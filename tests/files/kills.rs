@@ -5,9 +5,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use zonal::control::Program;
+use zonal::control::replication::{Receiver, send};
 use zonal::device::sim::{Media, SimDevice};
 use zonal::{Allocate, Embedding, File, Files, Ino, OpenMode, Options, Usage, Volume};
 
+use crate::common::files::put;
 use crate::common::hooked::Hooked;
 use crate::common::{noise, sim};
 
@@ -331,4 +334,26 @@ fn outliving_the_process_takes_no_flush() {
     assert_eq!(device.counts().flushes, flushes);
     std::mem::forget((files, file));
     assert!(reopened(&device.reopen(), false)["log"] == data);
+}
+
+#[test]
+fn the_appends_of_a_removed_file_do_not_continue_a_received_one_that_has_its_number() {
+    let folder = tempfile::tempdir().unwrap();
+    let [source, device] = [(); 2].map(|()| sim::formatted(sim::geometry(48, 64), Media::Zoned));
+    let files = embed(sim::open(&device, &sim::seeded(1)), folder.path());
+    let removed = files.open("removed", OpenMode::Create).unwrap();
+    removed.append(b"these bytes were removed").unwrap();
+    let number = removed.ino();
+    drop(removed);
+    files.remove_file("removed").unwrap();
+
+    let source = sim::open(&source, &sim::seeded(1));
+    let sent = ["a", "b"].map(|name| put(&source, &format!("/{name}"), b"sent"));
+    assert!(sent.contains(&number));
+    source.create_snapshot("first").unwrap();
+    let (host, mut receiver) = (Program { files, meter: Arc::default() }, Receiver::default());
+    send(&source, "first", None, &mut |piece| receiver.push(&host, &piece)).unwrap();
+    receiver.finish(&host).unwrap();
+    std::mem::forget(host);
+    assert_eq!(reopened(&device.reopen(), false), contents(&source));
 }
