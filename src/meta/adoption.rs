@@ -2,6 +2,8 @@
 //!
 //! In such a layer, a past has the inode's new attributes, and no links if the inode is removed.
 
+use std::ops::Range;
+
 use super::damage::Damage;
 use super::history::Past;
 use super::keeping::{keep_attributes, keep_before, keep_blocks};
@@ -66,7 +68,7 @@ impl Adoption<'_> {
         self.cut(ino, blocks_for(record.size))?;
         for new in staged.extents().extents() {
             let gets_data = new.place != Place::Reserved;
-            keep_blocks((self.tree, self.damage), ino, new.start..new.end(), gets_data)?;
+            self.keep_blocks(ino, new.start..new.end(), gets_data)?;
             let Adoption { tree, damage, observer } = self;
             undo::restore_extent(tree, staged, new, &mut |ino, done| observer(damage, ino, done))?;
         }
@@ -85,13 +87,19 @@ impl Adoption<'_> {
         Ok(())
     }
 
+    fn keep_blocks(&mut self, ino: Ino, range: Range<u64>, gets_data: bool) -> Result<()> {
+        let Adoption { tree, damage, observer } = self;
+        let moved = |damage: &mut Damage, old| observer(damage, ino, Undone::Kept(old));
+        keep_blocks((tree, damage), ino, range, gets_data, moved)
+    }
+
     /// Removes the blocks from `first` on, if the inode is a file.
     fn cut(&mut self, ino: Ino, first: u64) -> Result<()> {
-        let Adoption { tree, damage, observer } = self;
-        if tree.get(ino)?.as_file().is_none() {
+        if self.tree.get(ino)?.as_file().is_none() {
             return Ok(());
         }
-        keep_blocks((tree, damage), ino, first..NUMBER_LIMIT, false)?;
+        self.keep_blocks(ino, first..NUMBER_LIMIT, false)?;
+        let Adoption { tree, damage, observer } = self;
         tree.remap(ino, first..NUMBER_LIMIT, None, |old| observer(damage, ino, Undone::Freed(old)))
     }
 }

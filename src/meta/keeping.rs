@@ -90,12 +90,14 @@ fn keep_xattr(tree: &mut Tree, ino: Ino, name: &[u8]) {
 }
 
 /// Moves the blocks in a file's `range` that a snapshot reads from the live file into its past.
-/// They stay live in their zones. Holes need to be marked only if the range `gets_data`.
+/// They stay live in their zones. Holes need to be marked only if the range `gets_data`. `moved` is
+/// told of each extent that leaves the file.
 pub(super) fn keep_blocks(
     (tree, damage): (&mut Tree, &mut Damage),
     ino: Ino,
     range: Range<u64>,
     gets_data: bool,
+    mut moved: impl FnMut(&mut Damage, Extent),
 ) -> Result<()> {
     let Some(layer) = keep_attributes(tree, ino) else { return Ok(()) };
     for run in tree.history.shared_runs(ino, range) {
@@ -110,7 +112,7 @@ pub(super) fn keep_blocks(
             let inline = tree.inline_block(ino, old.start).cloned();
             kept.extend(split_by_damage(damage, ino, old).map(|part| (part, inline.clone())));
         }
-        tree.remap(ino, run, None, |old| damage.forget(ino, &old))?;
+        tree.remap(ino, run, None, |old| moved(damage, old))?;
         let inline = kept.iter().flat_map(|(_, inline)| inline);
         tree.history.redeem(inline.map(|bytes| cost::ENTRY + bytes.len() as u64).sum());
         tree.history.edit(layer, ino, |past| {

@@ -307,15 +307,10 @@ impl Metadata {
         if self.tree.history.predates_a_snapshot(ino) {
             self.publisher.withdraw(ino);
             let gets_data = extent.is_some_and(|extent| extent.place != Place::Reserved);
-            // What the snapshot takes over no longer dies as its file would.
-            self.tree.extents(ino, range.clone()).for_each(|old| self.zones.remove_contents(&old));
-            keeping::keep_blocks(
-                (&mut self.tree, &mut self.damage),
-                ino,
-                range.clone(),
-                gets_data,
-            )?;
-            self.tree.extents(ino, range.clone()).for_each(|old| self.zones.add_contents(&old));
+            let Metadata { tree, zones, damage, when, .. } = self;
+            keeping::keep_blocks((tree, damage), ino, range.clone(), gets_data, |damage, old| {
+                account(zones, damage, *when, ino, Undone::Kept(old));
+            })?;
         }
         self.replace(ino, range, extent)
     }
@@ -397,20 +392,26 @@ fn free(zones: &mut ZoneTable, damage: &mut Damage, when: When, ino: Ino, extent
     }
 }
 
-/// Follows a file's blocks in the zones and the known damage, as a layer is undone or adopted.
+/// Follows a file's blocks in the zones and the known damage, as they move to or from a layer.
 fn account(zones: &mut ZoneTable, damage: &mut Damage, when: When, ino: Ino, undone: Undone) {
     match undone {
         Undone::Freed(old) => {
             damage.clear(ino, old.start..old.end());
             free(zones, damage, when, ino, old);
         }
-        Undone::Restored(kept) if kept.place == Place::Lost => {
-            damage.add_blocks(ino, kept.blocks.into());
+        Undone::Kept(old) => {
+            damage.forget(ino, &old);
+            // What a snapshot takes over no longer dies as its file would.
+            zones.remove_contents(&old);
         }
-        Undone::Restored(kept) if kept.state == Piece::DAMAGED => {
-            damage.mark(ino, kept.start..kept.end());
+        Undone::Restored(kept) => {
+            zones.add_contents(&Extent { state: 0, ..kept });
+            if kept.place == Place::Lost {
+                damage.add_blocks(ino, kept.blocks.into());
+            } else if kept.state == Piece::DAMAGED {
+                damage.mark(ino, kept.start..kept.end());
+            }
         }
-        Undone::Restored(_) => {}
     }
 }
 

@@ -13,6 +13,8 @@ use crate::units::{Ino, SnapshotId};
 pub(super) enum Undone {
     /// The live file had this extent, and now nobody does.
     Freed(Extent),
+    /// The live file had this extent, and now only a snapshot does.
+    Kept(Extent),
     /// The live file has this extent, as the layer had it.
     Restored(Extent),
 }

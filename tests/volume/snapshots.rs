@@ -7,6 +7,7 @@ use zonal::device::queue::Queue;
 use zonal::device::sim::{Media, SimDevice};
 use zonal::format::anchor::HAS_SNAPSHOTS;
 use zonal::meta::anchors::Anchors;
+use zonal::meta::recovery;
 use zonal::{Allocate, Error, FileKind, Ino, NewInode, SetAttr, Volume, XattrMode};
 
 use crate::common::files::{self, BLOCK};
@@ -225,4 +226,23 @@ fn a_file_that_gets_its_first_name_after_a_snapshot_is_sent_whole() {
     let first = copy.snapshot_root("first").unwrap();
     assert!(copy.lookup(first, b"named").is_err() && copy.attr(seen_in(first, file)).is_err());
     sim::assert_clean(&sim::end(copy, &replica, false));
+}
+
+#[test]
+fn after_a_receive_the_zones_count_the_new_blocks_as_the_files_and_not_the_old_ones() {
+    let ((_device, volume), (device, replica)) = (new_volume(64, 64), new_volume(64, 64));
+    let mut table = Ledger::new(&volume, "table", 100);
+    take(&volume, "first");
+    (0..70).for_each(|block| table.write(&volume, block).unwrap());
+    take(&volume, "second");
+    for (since, name) in [(None, "first"), (Some("first"), "second")] {
+        Transfer::of(&volume, since, name, Arc::default()).receive(&replica).unwrap();
+    }
+    let live = table.addresses(&replica);
+    let queue = Queue::new(sim::end(replica, &device, false).attach());
+    let replayed = recovery::recover(&queue, &Anchors::read(&queue).unwrap()).unwrap().metadata;
+    for (id, zone) in replayed.zones.iter() {
+        let counted: u32 = zone.contents.parts().map(|(_, blocks)| blocks).sum();
+        assert_eq!(counted as usize, live.iter().filter(|at| at.zone == id).count(), "{id:?}");
+    }
 }
