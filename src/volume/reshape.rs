@@ -238,8 +238,8 @@ impl Volume {
 }
 
 fn check_files_fit(store: &Store, new: &Superblock, retired: u64) -> Result<()> {
-    let (capacity, used) =
-        (Budget::new(new).capacity(retired), store.room().used_after(Need::NOTHING));
+    let (capacity, room) = (Budget::new(new).capacity(retired), store.room());
+    let used = room.used_after(Need::NOTHING) + room.kept_for_mappings();
     if capacity > used {
         return Ok(());
     }

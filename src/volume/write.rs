@@ -10,8 +10,8 @@ use super::{Core, Volume, lifetimes, trace};
 use crate::blocks::Blocks;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
-use crate::format::MAX_FILE_BYTES;
 use crate::format::op::{Place, Timestamp};
+use crate::format::{MAX_FILE_BYTES, NUMBER_LIMIT};
 use crate::meta::FileBlocks;
 use crate::meta::allocator::Need;
 use crate::meta::namespace::Namespace;
@@ -116,9 +116,22 @@ pub(super) fn need_to_write(
     })
 }
 
-/// How many of these blocks a snapshot would keep.
-fn count_shared(namespace: &Namespace<'_>, edges: &[FileBlocks]) -> u64 {
-    edges.iter().map(|edge| namespace.shared_blocks(edge.ino, edge.range()).len() as u64).sum()
+/// What it takes to write a file's `edges` anew, and to remove the `whole` blocks beside them.
+///
+/// An edge that a snapshot keeps takes a block, unless the cut frees one. Cutting should work on a
+/// full volume, so it may use as much of the overdraft as mappings do not count on.
+fn need_to_cut(store: &Store, ino: Ino, edges: &[FileBlocks], whole: Range<u64>) -> Result<Need> {
+    let namespace = store.namespace();
+    let is_shared = |edge: &&FileBlocks| !namespace.shared_blocks(ino, edge.range()).is_empty();
+    let mut blocks = edges.iter().filter(is_shared).count() as u64;
+    if blocks > 0 && !whole.is_empty() {
+        let not_freed = need_to_fill(&costly_runs(&namespace, ino, whole.clone())?).blocks;
+        blocks = blocks.saturating_sub(whole.end - whole.start - not_freed);
+    }
+    if blocks > 0 {
+        blocks += store.room().kept_for_mappings();
+    }
+    Ok(Need { blocks, extents: 2 * edges.len() as u64, overdraft: blocks > 0, ..Need::NOTHING })
 }
 
 /// What it takes to reserve a file's `range`, with or without making it `zero` first.
@@ -199,24 +212,25 @@ impl Volume {
         let _file = core.file_lock(ino).write();
         let edges = if zero { core.zeroed_edges(ino, bytes.clone())? } else { Vec::new() };
         let reserved = if reserve { blocks_touched(&bytes) } else { 0..0 };
+        let whole = blocks_for(bytes.start)..bytes.end / BLOCK_BYTES;
         // The file's lock keeps its holes as they are, so they are found without the store's.
         let file = core.store.frozen_inode(ino)?;
-        let need_in = |namespace: &Namespace<'_>| {
-            let need = need_to_reserve(namespace, ino, reserved.clone(), zero)?;
-            let edges = if reserve { 0 } else { count_shared(namespace, &edges) };
-            Ok::<_, Error>(Need { blocks: need.blocks + edges, ..need })
-        };
+        let need_in = |files: &Namespace<'_>| need_to_reserve(files, ino, reserved.clone(), zero);
         let (need, snapshot) = (need_in(&file)?, file.newest_snapshot());
         let holes = if zero { vec![reserved.clone()] } else { file.holes(ino, reserved.clone())? };
         drop(file);
         let mut store = core.begin_with(|store| {
             let namespace = store.namespace();
             namespace.file(ino)?;
+            if !reserve {
+                let cut = need_to_cut(store, ino, &edges, whole.clone())?;
+                return Ok(Need { extents: need.extents, ..cut });
+            }
             if namespace.newest_snapshot() == snapshot { Ok(need) } else { need_in(&namespace) }
         })?;
         if zero {
             edges.iter().for_each(|edge| core.write_edge(&mut store, edge));
-            store.unmap(ino, blocks_for(bytes.start)..bytes.end / BLOCK_BYTES);
+            store.unmap(ino, whole);
             core.trace(|| Event::Punch(trace::span(ino, bytes.clone())));
         }
         if reserve {
@@ -337,10 +351,9 @@ impl Core {
         let edges = self.zeroed_edges(ino, size..blocks_for(size) * BLOCK_BYTES)?;
         let mut store = self.begin_with(|store| {
             store.namespace().file(ino)?;
-            // Truncating must work on a full volume, though a snapshot keeps the old last block.
-            let (blocks, extents) =
-                (count_shared(&store.namespace(), &edges), 2 * edges.len() as u64);
-            Ok(Need { blocks, extents, overdraft: blocks > 0, ..also(store)? })
+            let Need { blocks, extents, overdraft, .. } =
+                need_to_cut(store, ino, &edges, blocks_for(size)..NUMBER_LIMIT)?;
+            Ok(Need { blocks, extents, overdraft, ..also(store)? })
         })?;
         edges.iter().for_each(|edge| self.write_edge(&mut store, edge));
         store.unmap(ino, blocks_for(size)..u64::MAX);

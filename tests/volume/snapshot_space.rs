@@ -190,3 +190,27 @@ fn the_ends_of_a_zeroed_range_can_be_written_though_they_were_zeros_already() {
     Ledger::filling(&volume, "filler");
     volume.write(file, 100, &noise(1, 3 * BLOCK)).unwrap();
 }
+
+#[test]
+fn a_cut_through_a_shared_block_always_works_if_it_frees_another() {
+    type Cut = fn(&Volume, Ino) -> zonal::Result<()>;
+    let cuts: [Cut; 2] = [
+        |volume, file| truncate(volume, file, 100),
+        |volume, file| volume.allocate(file, 100, 1 << 20, Allocate::PunchHole),
+    ];
+    for cut in cuts {
+        let (device, volume) = new_volume(128, 32);
+        let put = |n| files::put(&volume, &format!("/{n}"), &noise(n, BLOCK));
+        let (log, others) = (put(0), Vec::from_iter((1..150).map(put)));
+        take(&volume, "first");
+        volume.write(log, 4096, &noise(1, BLOCK)).unwrap();
+        Ledger::filling(&volume, "filler");
+        assert!(others.iter().any(|&file| truncate(&volume, file, 100).is_err()));
+        let used = volume.space().used_bytes;
+        cut(&volume, log).unwrap();
+        assert_eq!(volume.space().used_bytes, used);
+        let left = sim::contents(&volume, log).unwrap();
+        assert!(left[..100] == noise(0, BLOCK)[..100] && left[100..].iter().all(|&byte| byte == 0));
+        sim::assert_clean(&sim::end(volume, &device, false));
+    }
+}

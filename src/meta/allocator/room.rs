@@ -88,9 +88,13 @@ impl Room<'_> {
         let Metadata { budget, zones, .. } = self.metadata;
         match overdraft {
             true => self.capacity() + budget.overdraft(zones.retired_zones()),
-            false if self.has_snapshots() => self.capacity().saturating_sub(self.mapped_blocks),
-            false => self.capacity(),
+            false => self.capacity().saturating_sub(self.kept_for_mappings()),
         }
+    }
+
+    /// The blocks that only stores through shared mappings may take.
+    pub fn kept_for_mappings(&self) -> u64 {
+        if self.has_snapshots() { self.mapped_blocks } else { 0 }
     }
 
     fn has_snapshots(&self) -> bool {
