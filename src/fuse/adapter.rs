@@ -283,10 +283,8 @@ impl Filesystem for Adapter {
         let _linger = self.linger.after_reply();
         let _timer = self.meter.time(Operation::Read);
         // Only a read that bypasses the page cache names the owner of locks.
-        if Handle::from(handle).direct
-            && lock_owner.is_none()
-            && let Err(error) =
-                self.mappings.make_writable(&self.volume, ino(node), offset, size.into())
+        if lock_owner.is_none()
+            && let Err(error) = self.caching(ino(node), handle.into(), offset, size.into())
         {
             return reply.error(error.into());
         }

@@ -44,7 +44,7 @@ impl Server {
         let (access, own) = (flags & libc::O_ACCMODE, self.is_own(caller.thread));
         let direct = match self.space.mode() {
             // Only a read-write handle can be mapped for writing: see `Mappings`.
-            Mode::Uncached => access == libc::O_RDWR,
+            Mode::Uncached => access == libc::O_RDWR || self.handles.may_be_mapped(ino),
             // The false setuid bit does nothing for root.
             Mode::WritingThrough(Method::FalseSetuid) => {
                 access != libc::O_RDONLY
@@ -57,6 +57,7 @@ impl Server {
             writable: access != libc::O_RDONLY,
             synced: flags & libc::O_DSYNC != 0,
             direct: direct && !own,
+            mappable: direct && !own && access == libc::O_RDWR && self.features.maps_direct_handles,
             own,
             barrier: false,
             thread: caller.thread,
@@ -91,7 +92,7 @@ impl Server {
         self.trace(ino, Use::Close, handle);
         self.handles.close(ino, handle);
         if handle.writable && !handle.own {
-            self.mappings.release(&self.volume, ino, || self.handles.has_writers(ino));
+            self.mappings.release((&self.volume, &self.handles), ino);
             self.space.observe();
             if !self.handles.has_writers(ino) {
                 self.hints.closed(ino);
@@ -99,6 +100,14 @@ impl Server {
                 self.last_writer_closed(ino);
             }
         }
+    }
+
+    /// Called for bytes that a read or a write through this handle puts into the kernel's cache.
+    pub fn caching(&self, ino: Ino, handle: Handle, offset: u64, length: u64) -> Result<()> {
+        if handle.direct || self.space.mode() == Mode::Uncached {
+            self.mappings.make_writable((&self.volume, &self.handles), ino, offset, length)?;
+        }
+        Ok(())
     }
 
     /// Whether a read of one block is only the kernel's preparation for a write that replaces all of
@@ -185,6 +194,9 @@ impl Server {
         };
         if length == 0 && !data.is_empty() {
             return Err(Error::NoSpace);
+        }
+        if !handle.direct && flags & libc::O_DIRECT == 0 {
+            self.caching(ino, handle, offset, length as u64)?;
         }
         // The kernel sends no fsync for a direct handle, nor after asynchronous direct I/O.
         if (handle.direct || flags & libc::O_DIRECT != 0) && flags & libc::O_DSYNC != 0 {

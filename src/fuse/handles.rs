@@ -18,6 +18,8 @@ pub struct Handle {
     pub synced: bool,
     /// Its reads and writes bypass the page cache.
     pub direct: bool,
+    /// It is direct and can be mapped for writing: see [`Mappings`](super::mappings::Mappings).
+    pub mappable: bool,
     /// Opened by the daemon itself, and so not counted.
     pub own: bool,
     /// One of the directory handles that make a barrier.
@@ -26,13 +28,14 @@ pub struct Handle {
     pub thread: u32,
 }
 
-const FLAG_BITS: u32 = 5;
+const FLAG_BITS: u32 = 6;
 /// Linux has no larger thread ids.
 const THREAD_BITS: u32 = 22;
 
 impl Handle {
     fn pack(self, serial: u64) -> FileHandle {
-        let flags = [self.barrier, self.own, self.direct, self.synced, self.writable];
+        let flags =
+            [self.barrier, self.own, self.mappable, self.direct, self.synced, self.writable];
         let high = serial << THREAD_BITS | u64::from(self.thread) & ((1 << THREAD_BITS) - 1);
         FileHandle(flags.into_iter().fold(high, |number, flag| number << 1 | u64::from(flag)))
     }
@@ -40,10 +43,10 @@ impl Handle {
 
 impl From<FileHandle> for Handle {
     fn from(FileHandle(number): FileHandle) -> Handle {
-        let [writable, synced, direct, own, barrier] =
+        let [writable, synced, direct, mappable, own, barrier] =
             std::array::from_fn(|bit| number >> bit & 1 == 1);
         let thread = (number >> FLAG_BITS & ((1 << THREAD_BITS) - 1)) as u32;
-        Handle { writable, synced, direct, own, barrier, thread }
+        Handle { writable, synced, direct, mappable, own, barrier, thread }
     }
 }
 
@@ -51,6 +54,7 @@ impl From<FileHandle> for Handle {
 struct Opens {
     all: u32,
     writable: u32,
+    mappable: u32,
     written_back: bool,
 }
 
@@ -73,6 +77,7 @@ impl Handles {
             let mut opens = self.files.entry(ino).or_default();
             opens.all += 1;
             opens.writable += u32::from(handle.writable);
+            opens.mappable += u32::from(handle.mappable);
             if handle.writable {
                 *self.writers.entry(handle.thread).or_default() += 1;
             }
@@ -86,6 +91,7 @@ impl Handles {
         };
         opens.get_mut().all -= 1;
         opens.get_mut().writable -= u32::from(handle.writable);
+        opens.get_mut().mappable -= u32::from(handle.mappable);
         if opens.get().all == 0 {
             opens.remove();
         }
@@ -100,6 +106,11 @@ impl Handles {
     /// Only a file that is open for writing can have dirty pages in the kernel.
     pub fn has_writers(&self, ino: Ino) -> bool {
         self.files.get(&ino).is_some_and(|opens| opens.writable > 0)
+    }
+
+    /// Whether a file has a [mappable](Handle::mappable) handle. A mapping keeps its handle open.
+    pub fn may_be_mapped(&self, ino: Ino) -> bool {
+        self.files.get(&ino).is_some_and(|opens| opens.mappable > 0)
     }
 
     pub fn files_with_writers(&self) -> Vec<Ino> {

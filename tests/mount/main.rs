@@ -11,6 +11,7 @@ mod daemon;
 mod etcd;
 mod full;
 mod killed;
+mod mappings;
 mod options;
 mod posix;
 mod privileges;
