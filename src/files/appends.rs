@@ -15,6 +15,7 @@ use parking_lot::{Mutex, RwLock};
 use super::cache::BlockCache;
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_BYTES;
+use crate::sync;
 use crate::units::{BLOCK_BYTES, Ino};
 use crate::volume::{Attr, Volume, WriteMode};
 
@@ -95,6 +96,8 @@ pub struct OpenFiles {
     promised: AtomicU64,
     /// No buffer is begun while this is above 0.
     bans_on_buffers: AtomicU64,
+    /// Shared by the changes that are not buffered, which act on the size that they have read.
+    changing: sync::RwLock<()>,
 }
 
 /// Space that a change may take, and that no new buffer counts on.
@@ -117,6 +120,7 @@ impl OpenFiles {
             files: DashMap::new(),
             promised: 0.into(),
             bans_on_buffers: 0.into(),
+            changing: sync::RwLock::new(()),
         }
     }
 
@@ -231,6 +235,12 @@ impl OpenFiles {
         self.bans_on_buffers.fetch_sub(1, SeqCst);
     }
 
+    /// Does `work`, which replaces files, while no handle changes any. Buffering must have stopped.
+    pub fn without_changes(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _no_changes = self.changing.write();
+        work()
+    }
+
     /// After a failure the bytes stay buffered, so that every later flush fails or stores them.
     fn write_buffer(&self, file: &OpenFile, buffer: &mut Buffer) -> Result<()> {
         if !buffer.bytes.is_empty() {
@@ -257,6 +267,7 @@ impl OpenFiles {
         change: impl FnOnce(u64) -> Result<T>,
     ) -> Result<T> {
         let _room = self.take_room(bytes)?;
+        let _changing = self.changing.read();
         let mut buffer = file.buffer.lock();
         self.write_buffer(file, &mut buffer)?;
         let size = self.volume.attr(file.ino)?.size;
@@ -301,6 +312,8 @@ impl OpenFiles {
             return Ok(None);
         }
         let mut buffer = file.buffer.lock();
+        // A ban that begins later waits for this buffer, so no receive outdates the size read next.
+        let is_banned = self.bans_on_buffers.load(SeqCst) > 0;
         let end =
             buffer.end().map_or_else(|| self.volume.attr(file.ino).map(|attr| attr.size), Ok)?;
         if offset.is_some_and(|offset| offset != end) || end > MAX_FILE_BYTES - BUFFER_BYTES {
@@ -313,7 +326,7 @@ impl OpenFiles {
         let new_buffers = u64::from(buffer.bytes.is_empty()) + u64::from(!later.is_empty());
         if new_buffers > 0 {
             let fits = self.promise(new_buffers * BUFFER_BYTES);
-            if !fits || self.bans_on_buffers.load(SeqCst) > 0 || !self.volume.is_writable() {
+            if !fits || is_banned || !self.volume.is_writable() {
                 self.promised.fetch_sub(new_buffers * BUFFER_BYTES, SeqCst);
                 return Ok(None);
             }

@@ -3,7 +3,7 @@
 //! Locks are taken in this order, and all before those of the volume:
 //!
 //! 1. a file's `safe_end`, for a staged write or a change of its size;
-//! 2. the stage;
+//! 2. the stage, or `changing`;
 //! 3. a file's buffer;
 //! 4. a file's `rewriting`;
 //! 5. a handle's scans, and then its reads in flight; or one shard of the cache.
@@ -135,8 +135,10 @@ impl Files {
         result
     }
 
-    /// The same for `work` that replaces files, which no staged append may then continue.
+    /// The same for `work` that replaces files, so that no append to an old file lands in a new one.
+    /// Writers wait meanwhile.
     pub(crate) fn replacing(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let work = || self.shared.open.without_changes(work);
         self.without_buffers(|| match &self.shared.staging {
             Some(staging) => staging.bypass(work),
             None => work(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use zonal::Volume;
-use zonal::volume::{Change, SnapshotIdentity};
+use zonal::volume::{Change, Pause, SnapshotIdentity};
 
 use super::model::Nodes;
 
@@ -48,23 +48,18 @@ impl Transfer {
     }
 
     pub fn receive(&self, volume: &Volume) -> zonal::Result<()> {
-        self.receive_with(volume, || {})
+        self.receive_pausing(volume, &|adopt| adopt())
     }
 
-    /// The same, with a call to `before_adopting` once all is staged.
-    pub fn receive_with(
-        &self,
-        volume: &Volume,
-        before_adopting: impl FnOnce(),
-    ) -> zonal::Result<()> {
+    /// The same, with the files replaced within `pause`.
+    pub fn receive_pausing(&self, volume: &Volume, pause: Pause<'_>) -> zonal::Result<()> {
         let mut incoming = volume.begin_receive(&self.snapshot, self.parent)?;
         let staged = self.changes.iter().try_for_each(|(change, bytes)| match change {
             Change::Data(blocks) => volume.receive_data(&mut incoming, blocks.start, bytes),
             _ => volume.receive_change(&mut incoming, change.clone()),
         });
-        before_adopting();
         match staged {
-            Ok(()) => volume.adopt_received(incoming, &|take| take()).map(drop),
+            Ok(()) => volume.adopt_received(incoming, pause).map(drop),
             Err(error) => volume.abandon_receive(incoming).and(Err(error)),
         }
     }

@@ -1,9 +1,11 @@
 //! A received snapshot that is adopted in the middle of another change.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
+use zonal::control::{Host, Program, Replaced};
 use zonal::device::sim::{Media, SimDevice};
-use zonal::{Error, Ino, RenameMode, Volume};
+use zonal::{Error, Files, Ino, OpenMode, RenameMode, Volume};
 
 use crate::common::files::{self, BLOCK};
 use crate::common::sim;
@@ -12,7 +14,7 @@ use crate::{explore_seeds, join, spawn};
 
 /// Makes one change on a source, and receives it on a replica while a `local` change is made there.
 /// Returns the replica, and whether it has accepted the stream.
-fn race(seed: u64, remote: fn(&Volume), local: fn(&Volume)) -> (Arc<SimDevice>, Volume, bool) {
+fn race(seed: u64, remote: fn(&Volume), local: fn(&Files)) -> (Arc<SimDevice>, Files, bool) {
     let [(_, source), (device, replica)] = [(); 2].map(|()| {
         let device = sim::formatted(sim::geometry(48, 16), Media::Zoned);
         let volume = sim::open(&device, &sim::seeded(seed));
@@ -26,13 +28,18 @@ fn race(seed: u64, remote: fn(&Volume), local: fn(&Volume)) -> (Arc<SimDevice>, 
     Transfer::of(&source, None, "one", Arc::default()).receive(&replica).unwrap();
     let changes = Transfer::of(&source, Some("one"), "two", Arc::default());
 
-    let replica = Arc::new(replica);
-    let (changing, mut thread) = (replica.clone(), None);
-    let received =
-        changes.receive_with(&replica, || thread = Some(spawn("change", move || local(&changing))));
-    join(thread);
+    let host = Program { files: Files::new(replica), meter: Arc::default() };
+    let thread = Cell::new(None);
+    let received = changes.receive_pausing(host.volume(), &|adopt| {
+        host.replacing(&Replaced::default(), &mut || {
+            let replica = host.files.clone();
+            thread.set(Some(spawn("change", move || local(&replica))));
+            adopt()
+        })
+    });
+    join(thread.take());
     assert!(matches!(received, Ok(()) | Err(Error::Refused(_))), "{received:?}");
-    (device, Arc::into_inner(replica).unwrap(), received.is_ok())
+    (device, host.files, received.is_ok())
 }
 
 #[test]
@@ -41,11 +48,26 @@ fn a_write_to_part_of_a_block_never_brings_back_the_bytes_from_before_a_receive(
         let (_, replica, is_accepted) = race(
             seed,
             |source| _ = files::put(source, "/a/file", &[2; BLOCK]),
-            |replica| _ = files::put(replica, "/a/file", &[3]),
+            |replica| _ = files::put(replica.volume(), "/a/file", &[3]),
         );
         let mut expected = [if is_accepted { 2 } else { 1 }; BLOCK];
         expected[0] = 3;
-        assert!(files::get(&replica, "/a/file").unwrap() == expected);
+        assert!(files::get(replica.volume(), "/a/file").unwrap() == expected);
+    });
+}
+
+#[test]
+fn an_append_never_lands_in_the_middle_of_a_file_that_a_receive_has_made_longer() {
+    explore_seeds(100, |seed| {
+        let (_, replica, is_accepted) = race(
+            seed,
+            |source| _ = files::put(source, "/a/file", &[1; 2 * BLOCK]),
+            |replica| {
+                _ = replica.open("/a/file", OpenMode::Existing).unwrap().append(&[3]).unwrap()
+            },
+        );
+        let expected = [vec![1; if is_accepted { 2 * BLOCK } else { BLOCK }], vec![3]].concat();
+        assert!(files::get(replica.volume(), "/a/file").unwrap() == expected);
     });
 }
 
@@ -59,12 +81,14 @@ fn a_rename_and_a_receive_never_move_two_directories_into_each_other() {
                 source.rename((Ino::ROOT, b"b"), (into, b"b"), RenameMode::NoReplace).unwrap();
             },
             |replica| {
+                let replica = replica.volume();
                 let Ok(into) = files::find(replica, "/b/c") else { return };
                 let moved = replica.rename((Ino::ROOT, b"a"), (into, b"a"), RenameMode::NoReplace);
                 assert!(matches!(moved, Ok(()) | Err(Error::Invalid(_))), "{moved:?}");
             },
         );
-        assert_eq!(files::walk(&replica).len(), 5);
-        sim::assert_clean(&sim::end(replica, &device, true));
+        assert_eq!(files::walk(replica.volume()).len(), 5);
+        replica.close().unwrap();
+        sim::assert_clean(&device.reopen());
     });
 }
