@@ -152,7 +152,7 @@ impl Server {
             return self.answer_write(write, data, reply);
         }
         let (server, data) = (self.clone(), data.to_vec());
-        self.space.when_claimed(claim, move || server.answer_write(write, &data, reply));
+        self.space.when_claimed(claim, move |_claim| server.answer_write(write, &data, reply));
     }
 
     fn answer_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {
@@ -264,7 +264,13 @@ impl Server {
         };
         match self.space.claim(ino, bytes) {
             (_claim, true) => answer(),
-            (claim, false) => self.space.when_claimed(claim, answer),
+            // A fallocate may have a whole file to copy.
+            (claim, false) => self.space.when_claimed(claim, |claim| {
+                in_background("zonal-change", move || {
+                    answer();
+                    drop(claim);
+                });
+            }),
         }
     }
 

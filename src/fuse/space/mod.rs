@@ -286,12 +286,10 @@ impl Space {
         (claim, is_ready || waiting >= MAX_WAITING_FOR_SPACE)
     }
 
-    /// Runs `work` once no dirty page needs the space of `claim`.
-    pub fn when_claimed(&self, claim: Claim, work: impl FnOnce() + Send + 'static) {
-        self.when(self.inner.lock(), Want::Space(claim.ino), move |_| {
-            work();
-            drop(claim);
-        });
+    /// Passes `claim` to `work` once no dirty page needs its space. That may be on the governor's
+    /// thread, so `work` must be short.
+    pub fn when_claimed(&self, claim: Claim, work: impl FnOnce(Claim) + Send + 'static) {
+        self.when(self.inner.lock(), Want::Space(claim.ino), move |_| work(claim));
     }
 
     /// Runs `answer` once a request for a file's attributes may be answered. If it came through a
