@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::history::{Layer, Past};
+use super::history::Past;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::format::NUMBER_LIMIT;
@@ -34,8 +34,8 @@ pub(super) fn back_to(tree: &mut Tree, snapshot: SnapshotId, observer: Observer<
     tree.history.add_snapshot(&record, tree.totals().promise_of_a_snapshot())
 }
 
-/// Undoes and removes the last layer, which must exist. If it is partly merged, the tree is whole
-/// again only once the layer before it has been undone too.
+/// Undoes and removes the last layer, which must exist. If it has been dropped, the tree is whole
+/// again only once the visible layer before it has been undone too.
 pub(super) fn last_layer(tree: &mut Tree, observer: Observer<'_>) -> Result<()> {
     let layer = tree.history.remove_layer(tree.history.layers().len() - 1);
     let newer = tree.inodes_from(layer.snapshot.horizon);
@@ -46,17 +46,22 @@ pub(super) fn last_layer(tree: &mut Tree, observer: Observer<'_>) -> Result<()> 
         }
         tree.remove_inode(ino)?;
     }
-    layer.pasts().try_for_each(|past| restore(tree, &layer, past, observer))
+    // A dropped layer goes on taking changes for the snapshot before it, and those keep no name of
+    // an inode that is newer than that snapshot.
+    let horizon =
+        if layer.snapshot.is_visible() { layer.snapshot.horizon } else { tree.history.horizon() };
+    layer.pasts().try_for_each(|past| restore(tree, past, horizon, observer))
 }
 
-fn restore(tree: &mut Tree, layer: &Layer, past: &Past, observer: Observer<'_>) -> Result<()> {
+/// The names of the inodes from `horizon` on are removed, whether or not the past has them.
+fn restore(tree: &mut Tree, past: &Past, horizon: Ino, observer: Observer<'_>) -> Result<()> {
     let ino = past.record.ino;
     tree.put_inode(past.record)?;
     past.target().map_or(Ok(()), |target| tree.set_target(ino, target))?;
     for (name, value) in past.xattrs() {
         tree.set_xattr(ino, name, value.as_deref())?;
     }
-    restore_entries(tree, past, layer.snapshot.horizon)?;
+    restore_entries(tree, past, horizon)?;
     if tree.get(ino)?.as_file().is_some() {
         remap(tree, ino, past.holes_from..NUMBER_LIMIT, None, observer)?;
     }

@@ -3,7 +3,7 @@
 use zonal::device::Geometry;
 use zonal::device::sim::Media;
 use zonal::policy::{placement, victim};
-use zonal::{Ino, Options, Status};
+use zonal::{FileKind, Ino, Options, Status};
 
 use crate::common::model::{Model, read_snapshots, read_tree, without_allocation};
 use crate::common::sim::{self, Devices};
@@ -143,4 +143,40 @@ fn they_agree_on_snapshots_rollbacks_and_replicas() {
         agree_with_snapshots(seed, devices, &options);
     }
     agree_with_snapshots(44, sim::DEVICES[0], &Options::default());
+}
+
+/// A deletion normally ends within a few calls. Here most are left half done, while names change.
+#[test]
+fn fsck_and_rollback_see_each_snapshot_whole_while_others_are_half_deleted() {
+    for seed in 0..200 {
+        let device = sim::formatted(sim::geometry(64, 16), Media::Emulated);
+        let volume = sim::open(&device, &sim::seeded(seed));
+        let (mut model, mut workload) = (Model::default(), Workload::new(seed, 40_000, 9_000));
+        workload.takes_snapshots = true;
+        for name in (b'0'..b'6').map(|digit| vec![digit]) {
+            let (directory, kind, target) = (Ino::ROOT, FileKind::Directory, Vec::new());
+            Action::Create { directory, name, kind, target }.run_on_both(&volume, &mut model);
+        }
+        for step in 1..=800 {
+            let action = workload.action(&model);
+            let is_wanted = match action {
+                Action::DeleteSnapshot(_) | Action::Sync => false,
+                Action::Write { .. } | Action::Merge(_) => step % 16 == 0,
+                _ => true,
+            };
+            if is_wanted {
+                action.run_on_both(&volume, &mut model);
+            }
+            if step % 100 == 0 {
+                volume.confirm().unwrap();
+                sim::assert_clean(&device);
+            }
+        }
+        let Some((oldest, _)) = model.snapshots.first() else { continue };
+        volume.roll_back_to_snapshot(oldest).unwrap();
+        let volume = sim::open(&device.reopen(), &sim::seeded(seed));
+        let mut model = model.rolled_back(oldest);
+        model.learn_allocation(&volume);
+        assert_eq!(model.difference(&volume), None, "seed {seed}");
+    }
 }

@@ -211,6 +211,25 @@ fn a_rollback_says_what_it_will_discard() {
 }
 
 #[test]
+fn a_rollback_removes_a_name_that_was_given_while_a_later_snapshot_was_being_deleted() {
+    let (device, volume) = new_volume(64, 64);
+    files::put(&volume, "/directory/old", b"old");
+    let directory = files::find(&volume, "/directory").unwrap();
+    take(&volume, "first");
+    let newer = files::put(&volume, "/newer", b"only the second snapshot has this");
+    let second = take(&volume, "second");
+    // The directory's only past is then in the layer of the second.
+    volume.unlink(directory, b"old").unwrap();
+    volume.hide_snapshot(second).unwrap();
+    volume.link(newer, directory, b"link").unwrap();
+    volume.confirm().unwrap();
+    sim::assert_clean(&device);
+    volume.roll_back_to_snapshot("first").unwrap();
+    let names = files::walk(&sim::open(&device.reopen(), &sim::seeded(2))).into_keys();
+    assert_eq!(names.collect::<Vec<_>>(), [&b"/directory"[..], b"/directory/old"]);
+}
+
+#[test]
 fn a_file_that_gets_its_first_name_after_a_snapshot_is_sent_whole() {
     let ((_device, volume), (replica, copy)) = (new_volume(64, 64), new_volume(64, 64));
     let file = volume.create_unnamed(Ino::ROOT, &NewInode::new(FileKind::File, 0o600)).unwrap().ino;

@@ -99,6 +99,11 @@ impl History {
         self.layers.iter().position(|layer| layer.snapshot.id == id).ok_or(Error::NotFound)
     }
 
+    /// The lowest number of an inode that no snapshot has.
+    pub fn horizon(&self) -> Ino {
+        Ino(self.horizon)
+    }
+
     /// Whether an inode is older than a snapshot, so that its old values are kept when it changes.
     pub fn predates_a_snapshot(&self, ino: Ino) -> bool {
         ino.0 < self.horizon
