@@ -43,8 +43,9 @@ pub enum Call {
     },
     /// A write whose range is unknown. As with `Write`, the call has no flag that asks for a sync.
     OtherWrite,
-    /// A read or a seek.
-    ReadOrSeek,
+    Read,
+    /// `lseek`, which holds the inode's lock while it asks for attributes.
+    Seek,
     /// `fsync` or `fdatasync`.
     Sync,
     /// `msync`.
@@ -147,11 +148,8 @@ impl Caller {
                 length.map_or(Call::OtherWrite, |length| Call::Write { offset, length })
             }
             libc::SYS_sendfile | libc::SYS_splice | libc::SYS_copy_file_range => Call::OtherWrite,
-            libc::SYS_read
-            | libc::SYS_pread64
-            | libc::SYS_readv
-            | libc::SYS_preadv
-            | libc::SYS_lseek => Call::ReadOrSeek,
+            libc::SYS_read | libc::SYS_pread64 | libc::SYS_readv | libc::SYS_preadv => Call::Read,
+            libc::SYS_lseek => Call::Seek,
             libc::SYS_fsync | libc::SYS_fdatasync => Call::Sync,
             libc::SYS_msync => Call::SyncMapping,
             _ => Call::Unknown,

@@ -24,8 +24,8 @@ use crate::units::{BLOCK_BYTES, Ino, blocks_for};
 const FILES_PER_VISITOR: usize = 256;
 /// How long writes that are under way are waited for. One may be very long, or wait for the daemon.
 const WRITE_LIMIT: Duration = Duration::from_secs(2);
-/// How long a visitor is given to join the queue for a lock.
-const QUEUEING_LIMIT: Duration = Duration::from_millis(100);
+/// How long a visitor is given to join the queue for a lock. On a busy machine it may wait for a core.
+const QUEUEING_LIMIT: Duration = Duration::from_secs(2);
 
 pub struct PageCache {
     pub mount: Arc<OwnMount>,
@@ -191,13 +191,14 @@ impl PageCache {
             ask_not_to_be_overtaken();
             let thread = nix::unistd::gettid();
             let _ = steps.send(thread);
+            // Success is reported before the close. Until Linux 6.16 that takes the inode's lock,
+            // which a seek that waits for this report may hold by then.
             if file.set_len(size).is_ok() {
-                drop(file);
                 let _ = steps.send(thread);
             }
         });
         if let Ok(thread) = steps.recv() {
-            wait_until_blocked(thread);
+            wait_until_blocked(thread, &[libc::SYS_ftruncate]);
         }
         release_lock();
         steps.recv().is_ok()
@@ -227,7 +228,7 @@ impl PageCache {
             }
         });
         if let Ok(thread) = steps.recv() {
-            wait_until_blocked(thread);
+            wait_until_blocked(thread, &[libc::SYS_open_by_handle_at, libc::SYS_openat]);
         }
         release_page();
         let _ = steps.recv();
@@ -298,10 +299,16 @@ fn ask_not_to_be_overtaken() {
     unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &raw const lowest) };
 }
 
-/// Waits until a thread has ended, or sleeps in the kernel for something other than a reply.
-fn wait_until_blocked(thread: nix::unistd::Pid) {
-    let (start, path) = (Instant::now(), format!("/proc/self/task/{thread}/stat"));
-    let is_on_its_way = || std::fs::read_to_string(&path).is_ok_and(|stat| !stat.contains(") D "));
+/// Waits until a thread has ended, or sleeps in one of the system calls `calls` for something other
+/// than a reply. On its way there it may sleep in the same state, in a page fault for example.
+fn wait_until_blocked(thread: nix::unistd::Pid, calls: &[libc::c_long]) {
+    let start = Instant::now();
+    let read = |file| std::fs::read_to_string(format!("/proc/self/task/{thread}/{file}"));
+    let is_awaited = |line: &str| calls.iter().any(|call| line.starts_with(&format!("{call} ")));
+    let is_on_its_way = || {
+        read("syscall").is_ok_and(|line| !is_awaited(&line))
+            || read("stat").is_ok_and(|stat| !stat.contains(") D "))
+    };
     while is_on_its_way() && start.elapsed() < QUEUEING_LIMIT {
         std::thread::sleep(Duration::from_micros(50));
     }

@@ -53,7 +53,7 @@ fn looking_for_a_hole_does_not_write_a_file_back_a_page_at_a_time() {
 }
 
 #[test]
-fn seeks_find_dirty_pages_between_holes() {
+fn seeks_find_dirty_pages_and_no_refused_bytes() {
     let scratch = Scratch::formatted("--size 256M");
     let mount = scratch.mount();
     sh(&scratch, "\"$(dirname \"$(command -v zonal)\")/examples/fill-and-check\" seek mnt");

@@ -350,11 +350,13 @@ impl Space {
                     inner.setuid_marks.get(&ino).is_some_and(|&mark| mark != SetuidMark::Set);
                 (is_overdue || !(is_correcting(ino) || is_marking)).then_some(Ok(()))
             }
-            // While the kernel's size is wrong, a seek to the end would go too far, so it fails.
-            Want::Write { ino, call: Call::ReadOrSeek, .. } if is_correcting(ino) => {
+            Want::Write { ino, call: Call::Read, .. } => (!is_correcting(ino)).then_some(Ok(())),
+            // While the kernel's size is wrong, a seek to the end would go too far. One that took
+            // the lock ahead of the correction keeps it wrong, so it fails.
+            Want::Write { ino, call: Call::Seek, .. } if is_correcting(ino) => {
                 is_overdue.then_some(Err(Error::NoSpace))
             }
-            Want::Write { call: Call::ReadOrSeek, .. } => Some(Ok(())),
+            Want::Write { call: Call::Seek, .. } => Some(Ok(())),
             Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {

@@ -3,7 +3,7 @@
 //! Fills the file system at DIR again and again from several processes, each of which writes in a way
 //! of its own through a descriptor that it opened long before. After each round the files must hold
 //! exactly what `write` acknowledged. That is left in RECORD_DIR, to be compared after a remount.
-//! It passes on ext4. `fill-and-check seek DIR` checks SEEK_HOLE, which guests need a program for.
+//! It passes on ext4. `fill-and-check seek DIR` checks seeks, which guests need a program for.
 
 mod seek;
 mod writer;
