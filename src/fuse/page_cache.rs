@@ -174,14 +174,16 @@ impl PageCache {
 
     /// Makes the kernel forget a file's pages and take the size that the volume has. That takes the
     /// inode's lock, which the caller of a request holds: `release_lock` answers that request, once
-    /// nobody can take the lock first and see the wrong size. Returns false if it could not be done.
+    /// nobody can take the lock first and see the wrong size. `report` is told whether it could be
+    /// done. This returns only later, when it has no more need of the lock.
     pub fn correct(
         &self,
         ino: Ino,
         size: u64,
         may_be_leased: bool,
         release_lock: impl FnOnce(),
-    ) -> bool {
+        report: impl FnOnce(bool),
+    ) {
         self.mark_stale(ino);
         let steps = self.mount.visit(move |visit, steps| {
             let Some(file) = visit.open(ino, Purpose::Truncating, may_be_leased) else { return };
@@ -201,7 +203,8 @@ impl PageCache {
             wait_until_blocked(thread, &[libc::SYS_ftruncate]);
         }
         release_lock();
-        steps.recv().is_ok()
+        report(steps.recv().is_ok());
+        let _ = steps.recv();
     }
 
     /// Notes that the kernel has pages of a file that the volume lacks.

@@ -49,7 +49,11 @@ impl Server {
         // The kernel asks this before the first write after it has been given attributes.
         if name == privileges::CAPABILITIES && !self.is_own(caller.thread) {
             self.space.write_announced(ino);
-            self.hints.before_write(&self.volume, &self.handles, ino, caller);
+            // The hint's reader would queue for the inode's lock to close the file. If this write
+            // is refused, the correction of the file's size must be first in that queue.
+            if !self.space.needs_sync_flag() {
+                self.hints.before_write(&self.volume, &self.handles, ino, caller);
+            }
         }
         match ino {
             snapshots::DIRECTORY => reply.error(Error::NoAttribute.into()),

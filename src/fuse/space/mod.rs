@@ -335,6 +335,8 @@ impl Space {
     /// How a request goes on, or `None` if it must wait.
     fn decide(&self, inner: &mut Inner, want: Want, waited: Duration) -> Option<Result<()>> {
         let is_correcting = |ino| inner.turns.get(&ino).is_some_and(Turns::is_correcting);
+        let has_visitor = |ino| inner.turns.get(&ino).is_some_and(Turns::has_visitor);
+        let is_stuck = |turns: &Turns| turns.has_been_correcting_for(CORRECTION_LIMIT);
         let is_overdue = waited >= CORRECTION_LIMIT;
         match want {
             Want::Space(_) => {
@@ -352,11 +354,18 @@ impl Space {
             }
             Want::Write { ino, call: Call::Read, .. } => (!is_correcting(ino)).then_some(Ok(())),
             // While the kernel's size is wrong, a seek to the end would go too far. One that took
-            // the lock ahead of the correction keeps it wrong, so it fails.
-            Want::Write { ino, call: Call::Seek, .. } if is_correcting(ino) => {
-                is_overdue.then_some(Err(Error::NoSpace))
+            // the lock ahead of the correction keeps it wrong, so it fails. An unknown call may be one.
+            Want::Write { ino, call: Call::Seek | Call::Unknown, .. } if is_correcting(ino) => {
+                (is_overdue && inner.turns.get(&ino).is_some_and(is_stuck))
+                    .then_some(Err(Error::NoSpace))
             }
             Want::Write { call: Call::Seek, .. } => Some(Ok(())),
+            // An unknown call may hold the lock that the visitor needs, so its wait has a limit.
+            Want::Write { ino, call, .. }
+                if has_visitor(ino) && (call.is_write() || !is_overdue) =>
+            {
+                None
+            }
             Want::Write { ino, caller, call } => {
                 self.update(inner);
                 match inner.state.mode {

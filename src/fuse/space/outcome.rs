@@ -150,19 +150,22 @@ impl Space {
             if !doubtful.is_empty() && space.cache.mount.is_mapped_for_writing(ino) {
                 doubtful.into_iter().for_each(|bytes| space.drop_pages(ino, bytes));
             }
-            let corrected = space.cache.correct(ino, end.size, may_be_leased, fail_write);
-            // The kernel then keeps the larger size, and the bytes up to it must not read as zeros.
-            if !(corrected && rolled_back.is_ok())
-                && reached > end.size
-                && space.handles.has_writers(ino)
-            {
-                space.drop_pages(ino, end.size..reached);
-            }
-            space.with_turns(ino, Turns::corrected);
+            space.cache.correct(ino, end.size, may_be_leased, fail_write, |is_corrected| {
+                // If the kernel keeps the larger size, the bytes up to it must not read as zeros.
+                if !(is_corrected && rolled_back.is_ok())
+                    && reached > end.size
+                    && space.handles.has_writers(ino)
+                {
+                    space.drop_pages(ino, end.size..reached);
+                }
+                space.with_turns(ino, Turns::corrected);
+            });
+            space.with_turns(ino, Turns::visitor_left);
         };
         if !in_background("zonal-refuse", correct) {
             self.drop_pages(ino, end.size..reached.max(end.size));
             self.with_turns(ino, Turns::corrected);
+            self.with_turns(ino, Turns::visitor_left);
         }
     }
 }

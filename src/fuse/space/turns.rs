@@ -69,6 +69,9 @@ pub struct Turns {
     is_in_doubt: bool,
     /// The corrections of the kernel's size that are under way.
     corrections: u32,
+    last_correction_began: Instant,
+    /// The visitors that have the file open for a correction, which may be done already.
+    visitors: u32,
 }
 
 impl Turns {
@@ -81,11 +84,13 @@ impl Turns {
             left_out: Vec::new(),
             is_in_doubt: false,
             corrections: 0,
+            last_correction_began: deadline,
+            visitors: 0,
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.turn.is_none() && !self.is_refusing()
+        self.turn.is_none() && !self.is_refusing() && !self.has_visitor()
     }
 
     pub fn is_refusing(&self) -> bool {
@@ -95,6 +100,16 @@ impl Turns {
     /// Whether the kernel may still have the size that a refused write gave the file.
     pub fn is_correcting(&self) -> bool {
         self.corrections > 0
+    }
+
+    pub fn has_been_correcting_for(&self, time: Duration) -> bool {
+        self.is_correcting() && self.last_correction_began.elapsed() >= time
+    }
+
+    /// Whether a visitor may still ask for the inode's lock, to close the file. The next correction
+    /// would then be second in the queue for that lock, where it can be overtaken.
+    pub fn has_visitor(&self) -> bool {
+        self.visitors > 0
     }
 
     pub fn holder(&self) -> Option<TurnOwner> {
@@ -169,10 +184,13 @@ impl Turns {
         }
     }
 
-    /// Begins to take back the write that is under way. [`Turns::corrected`] ends that.
+    /// Begins to take back the write that is under way. [`Turns::corrected`] and then
+    /// [`Turns::visitor_left`] end that.
     pub fn refuse(&mut self, end: FileEnd) -> Undo {
         self.turn.iter_mut().for_each(|turn| turn.undone = true);
         self.corrections += 1;
+        self.visitors += 1;
+        self.last_correction_began = Instant::now();
         let (is_in_doubt, size) = (self.is_in_doubt, self.settled.size);
         let mut left_out = self.take_left_out();
         let reached = left_out.iter().map(|bytes| bytes.end).fold(end.size, u64::max);
@@ -182,6 +200,10 @@ impl Turns {
 
     pub fn corrected(&mut self) {
         self.corrections -= 1;
+    }
+
+    pub fn visitor_left(&mut self) {
+        self.visitors -= 1;
     }
 
     pub fn is_overdue(&self) -> bool {
@@ -222,6 +244,8 @@ mod tests {
         assert_eq!(turns.fsync(1, WRITE, end(4096)), refused(100, 5000));
         assert!(!turns.is_free_for(2) && turns.refused_from() == Some(100));
         turns.corrected();
+        assert!(turns.refused_from().is_none() && !turns.is_idle());
+        turns.visitor_left();
         assert!(turns.is_idle());
     }
 
