@@ -34,6 +34,8 @@ pub struct PageCache {
     /// Whether the kernel's write-back returns before the daemon has replied.
     needs_barrier: bool,
     stale: DashSet<Ino>,
+    /// Each visitor of many files holds a clone until it has closed them.
+    visits: Arc<()>,
 }
 
 impl PageCache {
@@ -43,7 +45,14 @@ impl PageCache {
         notifier: Notifier,
         needs_barrier: bool,
     ) -> PageCache {
-        PageCache { mount, handles, notifier, needs_barrier, stale: DashSet::new() }
+        PageCache {
+            mount,
+            handles,
+            notifier,
+            needs_barrier,
+            stale: DashSet::new(),
+            visits: Arc::new(()),
+        }
     }
 
     /// Makes the kernel ask for a file's attributes again, and ignore any that are on their way.
@@ -119,6 +128,11 @@ impl PageCache {
         }
     }
 
+    /// Whether a visitor that wrote pages back has yet to close its files, which takes their locks.
+    pub fn is_visiting_writers(&self) -> bool {
+        Arc::strong_count(&self.visits) > 1
+    }
+
     /// Does `action` to each file on a visitor, which then sends those that it could not open.
     fn visit_each(
         &self,
@@ -128,6 +142,7 @@ impl PageCache {
     ) -> Receiver<Vec<Ino>> {
         let files: Vec<_> =
             files.iter().map(|&ino| (ino, self.handles.may_be_leased(ino))).collect();
+        let counted = self.visits.clone();
         self.mount.visit(move |visit, results| {
             // Before Linux 6.16 a close takes the inode's lock, so the files are closed last.
             let (mut opened, mut missed) = (Vec::new(), Vec::new());
@@ -142,6 +157,8 @@ impl PageCache {
                 visit.pass_barrier();
             }
             let _ = results.send(missed);
+            drop(opened);
+            drop(counted);
         })
     }
 

@@ -373,6 +373,12 @@ impl Space {
                     Mode::Caching => self.may_cache(inner).then_some(Ok(())),
                     Mode::Draining | Mode::Resuming(_) => None,
                     Mode::Closing => Some(Err(Error::ReadOnly)),
+                    // If the write were refused, its correction would queue behind that visitor.
+                    Mode::WritingThrough(Method::SyncFlag)
+                        if !is_overdue && self.cache.is_visiting_writers() =>
+                    {
+                        None
+                    }
                     Mode::WritingThrough(Method::SyncFlag) => {
                         self.take_turn(inner, ino, caller, call).transpose()
                     }
