@@ -343,11 +343,23 @@ fn stores_into_a_snapshot_s_blocks_that_do_not_fit_are_reported_and_never_read_a
     sh(&scratch, "head -c 8M /dev/zero > mnt/f; zonal snapshot create mnt s");
     leave(&scratch, 0);
     let job = "fio --name=j --filename=mnt/f --ioengine=mmap --rw=write --bs=8m --end_fsync=1";
-    assert!(output_of(&scratch, &format!("{job} 2>&1 || true")).contains("No space left"));
+    let printed = output_of(&scratch, &format!("{job} --buffer_pattern=0x01 2>&1 || true"));
+    assert!(printed.contains("No space left"));
     mount.unmount();
     let mount = scratch.mount();
-    let lost = File::open(mount.path("f")).unwrap().read_at(&mut [0; 4096], 7 * MIB as u64);
-    assert_eq!(lost.unwrap_err().raw_os_error(), Some(libc::EIO));
+    // Pages are written back by several threads, so which of them fitted differs between runs.
+    let (file, mut block, mut lost) = (File::open(mount.path("f")).unwrap(), [0; 4096], 0);
+    for offset in (0..8 * MIB as u64).step_by(4096) {
+        match file.read_exact_at(&mut block, offset) {
+            Ok(()) => assert!(block == [1; 4096], "the old bytes are at {offset}"),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                lost += 4096;
+            }
+        }
+    }
+    drop(file);
+    assert!(lost >= 4 * MIB, "only {lost} bytes read as an error");
     assert!(fs::read(mount.path(".snapshots/s/f")).unwrap() == vec![0; 8 * MIB]);
     mount.unmount();
 }
